@@ -1,0 +1,119 @@
+package core
+
+import (
+	"fmt"
+	"os"
+	"strings"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+// A Heap is smalloc on reserved address space. Its memory is outside the Go heap: the garbage
+// collector neither frees nor scans it, so it must not hold the only pointer to a Go value.
+//
+// A Heap is safe for concurrent use, through one [Thread] per goroutine.
+type Heap struct {
+	slabs   *slabs
+	mapping []byte
+}
+
+// NewHeap reserves a heap. That takes address space, not memory; with 47-bit addresses, up to
+// seven heaps of [Layout75] fit in one process.
+func NewHeap(config Config) (*Heap, error) {
+	s, err := newSlabs(config)
+	if err != nil {
+		return nil, err
+	}
+	const largestSlot = 1 << MaxClass // the base is aligned to it, so every slot is aligned to its size
+	size := config.Layout.Slabs()<<slabShift + largestSlot
+	mapping, err := unix.Mmap(-1, 0, size, unix.PROT_READ|unix.PROT_WRITE,
+		unix.MAP_PRIVATE|unix.MAP_ANONYMOUS|unix.MAP_NORESERVE)
+	if err != nil {
+		return nil, fmt.Errorf("cannot reserve %d TiB of address space for smalloc: %s: %w", size>>40, whyRefused(), err)
+	}
+	start := unsafe.Pointer(&mapping[0])
+	s.base = unsafe.Add(start, -uintptr(start)&(largestSlot-1))
+	return &Heap{s, mapping}, nil
+}
+
+func whyRefused() string {
+	for resource, flag := range map[int]string{unix.RLIMIT_AS: "-v", unix.RLIMIT_DATA: "-d"} {
+		var limit unix.Rlimit
+		if unix.Getrlimit(resource, &limit) == nil && limit.Cur != unix.RLIM_INFINITY {
+			return fmt.Sprintf("the process is limited to %d MiB (lift it with `ulimit %s unlimited`)", limit.Cur>>20, flag)
+		}
+	}
+	if mode, _ := os.ReadFile("/proc/sys/vm/overcommit_memory"); strings.TrimSpace(string(mode)) == "2" {
+		return "vm.overcommit_memory is 2, which counts reserved space as used (set it to 0)"
+	}
+	return "no gap is that large (close another heap; a kernel with 39-bit addresses has none)"
+}
+
+// Close gives back the heap's memory and address space. No block or Thread may be used after it.
+// Closing twice does nothing.
+func (h *Heap) Close() error {
+	mapping := h.mapping
+	if h.mapping = nil; mapping == nil {
+		return nil
+	}
+	return unix.Munmap(mapping)
+}
+
+// A Thread allocates from a Heap. It is not safe for concurrent use, but any Thread of a heap may
+// free or reallocate any of that heap's blocks.
+type Thread struct {
+	cursor cursor
+	_      [32]byte // fills the cache line, which a neighbouring Thread would share
+}
+
+// NewThread returns a handle for one goroutine.
+func (h *Heap) NewThread() *Thread { return &Thread{cursor: cursor{slabs: h.slabs, slab: -1}} }
+
+// Alloc returns a block of size bytes, aligned to align, which is a power of two. It returns nil
+// if size is zero or above 2 GiB, or no slot is left.
+func (t *Thread) Alloc(size, align uint64) unsafe.Pointer {
+	return t.pointer(t.cursor.alloc(size, align))
+}
+
+// AllocZeroed is like Alloc, and clears the block.
+func (t *Thread) AllocZeroed(size, align uint64) unsafe.Pointer {
+	p := t.Alloc(size, align)
+	if p != nil {
+		clear(unsafe.Slice((*byte)(p), size))
+	}
+	return p
+}
+
+// Free releases a block. Freeing nil does nothing. As in smalloc, a double free is not detected.
+func (t *Thread) Free(p unsafe.Pointer) {
+	if p != nil {
+		t.cursor.release(t.offset(p), (*uint32)(p))
+	}
+}
+
+// Realloc resizes a block that was last given oldSize bytes; a move copies that many. If it returns
+// nil, p stays valid. With a nil p it is Alloc.
+func (t *Thread) Realloc(p unsafe.Pointer, oldSize, newSize, align uint64) unsafe.Pointer {
+	if p == nil {
+		return t.Alloc(newSize, align)
+	}
+	moved := t.pointer(t.cursor.resize(t.offset(p), newSize, align))
+	if moved != p && moved != nil {
+		copy(unsafe.Slice((*byte)(moved), newSize), unsafe.Slice((*byte)(p), oldSize))
+		t.Free(p)
+	}
+	return moved
+}
+
+// Contention returns what this thread has met so far.
+func (t *Thread) Contention() Contention { return t.cursor.contention }
+
+func (t *Thread) offset(p unsafe.Pointer) Offset { return Offset(uintptr(p) - uintptr(t.cursor.base)) }
+
+func (t *Thread) pointer(o Offset) unsafe.Pointer {
+	if o == 0 {
+		return nil
+	}
+	return unsafe.Add(t.cursor.base, o)
+}

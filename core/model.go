@@ -1,0 +1,47 @@
+package core
+
+// A Model hands out the offsets that a [Heap] would, for four bytes per slot ever used and no
+// reservation. It and its threads belong to one goroutine.
+type Model struct{ slabs *slabs }
+
+// NewModel returns an empty model.
+func NewModel(config Config) (*Model, error) {
+	s, err := newSlabs(config)
+	if err != nil {
+		return nil, err
+	}
+	s.links = new([maxSlabs][classCount][]uint32)
+	return &Model{s}, nil
+}
+
+// A ModelThread is a [Thread] of a Model. Offset zero stands for nil.
+type ModelThread struct{ cursor cursor }
+
+// NewThread returns a handle for one modelled thread.
+func (m *Model) NewThread() *ModelThread { return &ModelThread{cursor{slabs: m.slabs, slab: -1}} }
+
+// Alloc models [Thread.Alloc].
+func (t *ModelThread) Alloc(size, align uint64) Offset { return t.cursor.alloc(size, align) }
+
+// Free models [Thread.Free].
+func (t *ModelThread) Free(o Offset) {
+	if o != 0 {
+		t.cursor.release(o, t.cursor.link(o))
+	}
+}
+
+// Realloc models [Thread.Realloc].
+func (t *ModelThread) Realloc(old Offset, newSize, align uint64) Offset {
+	if old == 0 {
+		return t.Alloc(newSize, align)
+	}
+	moved := t.cursor.resize(old, newSize, align)
+	if moved != old && moved != 0 {
+		t.Free(old)
+	}
+	return moved
+}
+
+// Contention models [Thread.Contention]. Modelled threads never collide, so every failover comes
+// from a full slab.
+func (t *ModelThread) Contention() Contention { return t.cursor.contention }

@@ -1,0 +1,144 @@
+package core
+
+import (
+	"sync/atomic"
+	"unsafe"
+)
+
+// slabs is the allocator behind both Heap and Model: one lock-free list per slab and class.
+//
+// A head holds the first free slot's number in its low half. Its high half counts pushes, so a
+// pop that was overtaken by "pop, pop, push" fails although the same slot is first again (ABA).
+//
+// A free slot's link holds next - (slot + 1). Untouched memory is zero, so it reads as a list of
+// all slots in order, and nothing needs initialising.
+type slabs struct {
+	heads     *[maxSlabs][classCount]atomic.Uint64
+	base      unsafe.Pointer                  // a Heap's links are the first word of each free slot
+	links     *[maxSlabs][classCount][]uint32 // a Model's links are here
+	sentinels [classCount]uint32
+	promoted  [65]uint8
+	layout    Layout
+	threads   atomic.Uint32
+}
+
+const pushCount = 1 << 32
+
+func newSlabs(config Config) (*slabs, error) {
+	if err := config.validate(); err != nil {
+		return nil, err
+	}
+	grower := DefaultGrower(4096)
+	if config.Grower != nil {
+		grower = *config.Grower
+	}
+	s := &slabs{heads: new([maxSlabs][classCount]atomic.Uint64), layout: config.Layout}
+	for class := MinClass; class <= MaxClass; class++ {
+		s.sentinels[class] = uint32(config.Layout.SlotsPerSlab(class))
+	}
+	for class := range s.promoted {
+		s.promoted[class] = uint8(grower.Promote(class))
+	}
+	return s, nil
+}
+
+func (s *slabs) link(o Offset) *uint32 {
+	if s.links == nil {
+		return (*uint32)(unsafe.Add(s.base, o))
+	}
+	links := &s.links[o.Slab()][o.Class()]
+	for len(*links) <= int(o.Slot()) {
+		*links = append(*links, 0)
+	}
+	return &(*links)[o.Slot()]
+}
+
+// popped returns a head with its first slot, whose link is given, taken off. If another thread
+// got the slot first the link is garbage, but then the head has changed and the swap fails.
+func popped(head uint64, link uint32) uint64 {
+	return head&^(pushCount-1) | uint64(uint32(head)+1+link)
+}
+
+// pushed returns a head with slot put first, and the link that the slot must hold.
+func pushed(head uint64, slot uint32) (uint64, uint32) {
+	return head&^(pushCount-1) + pushCount | uint64(slot), uint32(head) - slot - 1
+}
+
+// Contention counts the times that a thread could not use the list it tried first.
+type Contention struct {
+	Collisions uint64 // compare-and-swaps lost to another thread, in allocation or free
+	Failovers  uint64 // allocations that moved the thread to another slab
+}
+
+// A cursor is one thread's place in the slabs.
+type cursor struct {
+	*slabs
+	slab       int // -1 until the thread first needs one
+	contention Contention
+}
+
+func (c *cursor) ownSlab() int {
+	if c.slab < 0 {
+		c.slab = int(c.threads.Add(1)-1) % c.layout.Slabs()
+	}
+	return c.slab
+}
+
+func (c *cursor) alloc(size, align uint64) Offset {
+	class := Class(size, align)
+	if size == 0 || class > MaxClass {
+		return 0
+	}
+	return c.take(c.ownSlab(), class)
+}
+
+// take pops a slot of at least the given class, looking first in slab start.
+func (c *cursor) take(start, class int) Offset {
+	for slab, metFull := start, false; class <= MaxClass; {
+		list := &c.heads[slab][class]
+		if head := list.Load(); uint32(head) == c.sentinels[class] {
+			metFull = true
+		} else if o := offsetOf(slab, class, uint32(head)); list.CompareAndSwap(head, popped(head, *c.link(o))) {
+			if slab != start {
+				c.slab = slab
+				c.contention.Failovers++
+			}
+			return o
+		} else {
+			c.contention.Collisions++
+		}
+		if slab = c.layout.nextSlab(slab); slab == start && metFull {
+			class, metFull = class+1, false
+		}
+	}
+	return 0
+}
+
+// release pushes a slot, whose link is given, on its slab's list.
+func (c *cursor) release(o Offset, link *uint32) {
+	list := &c.heads[o.Slab()][o.Class()]
+	for {
+		head := list.Load()
+		var next uint64
+		next, *link = pushed(head, o.Slot())
+		if list.CompareAndSwap(head, next) {
+			return
+		}
+		c.contention.Collisions++
+	}
+}
+
+// resize returns the slot for a block of the new size: old itself, a new one, or zero.
+// The caller copies, then releases old.
+func (c *cursor) resize(old Offset, size, align uint64) Offset {
+	class := Class(size, align)
+	switch {
+	case class <= old.Class():
+		return old
+	case class > MaxClass:
+		return 0
+	case c.layout == Layout76:
+		return c.take(old.Slab(), int(c.promoted[class]))
+	}
+	return c.take(c.ownSlab(), int(c.promoted[class]))
+}
