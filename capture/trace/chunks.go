@@ -1,0 +1,147 @@
+package trace
+
+import (
+	"bufio"
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"io"
+	"reflect"
+)
+
+// chunkSource reads our own binary format, after decompression.
+type chunkSource struct {
+	reader  *Reader
+	in      *bufio.Reader
+	chunk   bytes.Buffer
+	number  int // of the current chunk, from 1
+	records cursor
+	decoder eventDecoder
+	events  uint64
+	ended   bool
+}
+
+func newChunkSource(r *Reader, in *bufio.Reader) (source, error) {
+	header, _ := in.Peek(len(magic) + 1)
+	if len(header) > len(magic) && header[len(magic)] != version {
+		return nil, unknownVersion(uint64(header[len(magic)]))
+	}
+	in.Discard(len(header))
+	r.catalog.Origin.Format = "heaptape"
+	return &chunkSource{reader: r, in: in}, nil
+}
+
+func unknownVersion(found uint64) error {
+	return fmt.Errorf("trace format version %d is not one that this heaptape reads (it reads version %d); use a newer heaptape",
+		found, version)
+}
+
+func (s *chunkSource) read(events []Event) (int, error) {
+	n, err := s.next(events)
+	switch {
+	case err == nil || err == io.EOF:
+		return n, err
+	case errors.Is(err, io.ErrUnexpectedEOF):
+		s.reader.cut(fmt.Sprintf("after %d whole chunks and %d events", s.number-1, s.events))
+		return 0, io.EOF
+	}
+	return 0, fmt.Errorf("damaged in chunk %d, after event %d: %w", s.number, s.events, err)
+}
+
+func (s *chunkSource) next(events []Event) (int, error) {
+	for s.decoder.remaining == 0 {
+		step := s.nextRecord
+		if len(s.records.data) == 0 {
+			step = s.nextChunk
+		}
+		if err := step(); err != nil {
+			return 0, err
+		}
+	}
+	events = events[:min(len(events), s.decoder.remaining)]
+	if err := s.decoder.read(events, s.events+1); err != nil {
+		return 0, err
+	}
+	s.events += uint64(len(events))
+	return len(events), nil
+}
+
+func (s *chunkSource) nextChunk() error {
+	s.number++
+	length, err := s.in.Peek(4)
+	switch {
+	case s.ended && len(length) > 0:
+		return errors.New("more data follows the end of the trace")
+	case err == io.EOF && !s.ended:
+		return io.ErrUnexpectedEOF
+	case err != nil:
+		return err
+	}
+	size := int64(binary.LittleEndian.Uint32(length))
+	if size > maxChunk {
+		return fmt.Errorf("its length, %d bytes, is over the limit of %d", size, maxChunk)
+	}
+	s.chunk.Reset()
+	if _, err := io.CopyN(&s.chunk, s.in, 4+size+4); err == io.EOF {
+		return io.ErrUnexpectedEOF
+	} else if err != nil {
+		return err
+	}
+	chunk := s.chunk.Bytes()
+	if crc32.Checksum(chunk[:4+size], castagnoli) != binary.LittleEndian.Uint32(chunk[4+size:]) {
+		return errors.New("the checksum does not match")
+	}
+	s.records = cursor{data: chunk[4 : 4+size]}
+	return nil
+}
+
+func (s *chunkSource) nextRecord() error {
+	tag := s.records.take(1)[0]
+	body := &cursor{data: s.records.bytes()}
+	if s.records.err != nil {
+		return s.records.err
+	}
+	catalog := &s.reader.catalog
+	switch tag {
+	case tagOrigin:
+		body.fields(reflect.ValueOf(&catalog.Origin).Elem())
+	case tagEnd:
+		s.ended = true
+	case tagEvents:
+		return s.startEvents(body)
+	}
+	for _, t := range tables {
+		if t.tag != tag {
+			continue
+		}
+		entries := t.of(&catalog.Catalog)
+		id := uint64(entries.Len()) + 1
+		if t.mutable {
+			id = body.number()
+		}
+		entry := reflect.New(entries.Type().Elem()).Elem()
+		if body.fields(entry); body.err != nil {
+			break
+		}
+		if stack, ok := entry.Addr().Interface().(*Stack); ok {
+			*stack = relativeStack(StackID(id), *stack)
+		}
+		return catalog.put(t, id, entry)
+	}
+	return body.err
+}
+
+func (s *chunkSource) startEvents(body *cursor) error {
+	process, count := body.number(), body.number()
+	catalog := &s.reader.catalog.Catalog
+	if process == 0 || process > uint64(len(catalog.Processes)) || count > maxEventsInRun {
+		return errMalformed
+	}
+	if !s.reader.wants(ProcessID(process), count) {
+		s.events += count
+		return nil
+	}
+	return s.decoder.start(body, ProcessID(process), int(count), catalog)
+}

@@ -1,0 +1,77 @@
+// Package trace reads and writes recordings of a program's heap calls.
+//
+// A trace is a stream of [Event] values, in causal order within each process, and a [Catalog] of
+// the threads, stacks and modules that they refer to. A [Reader] also takes the text form and
+// other tools' traces. docs/format.md specifies the bytes.
+package trace
+
+import "fmt"
+
+// A Kind says what an event is.
+type Kind uint8
+
+// The values are those stored in a trace.
+const (
+	Malloc   Kind = 1 // Size, Addr; also operator new
+	Calloc   Kind = 2 // Size is the product, or the largest uint64 if that overflowed
+	Memalign Kind = 3 // Size, Align, Addr; every call that takes an alignment
+	Realloc  Kind = 4 // Old, Size, Addr; with Size and Addr both zero, Old was freed
+	Free     Kind = 5 // Addr; free(NULL) is not recorded
+
+	// Resizing says that the thread has entered realloc with the block at Addr, so others may be
+	// given that memory before its Realloc event. It appears only where other threads' calls
+	// come between, or the realloc never returned.
+	Resizing Kind = 6
+	// Gap says that the process made calls that are not in the trace, before a recording window
+	// or the fork that created it. Blocks from before a gap may have been freed or replaced.
+	Gap Kind = 7
+	// ThreadEnd says that the thread makes no more calls.
+	ThreadEnd Kind = 8
+	// RSS samples the process's resident memory, in Size.
+	RSS Kind = 9
+
+	lastKind = RSS
+)
+
+var kindNames = [...]string{
+	Malloc: "malloc", Calloc: "calloc", Memalign: "memalign", Realloc: "realloc", Free: "free",
+	Resizing: "resizing", Gap: "gap", ThreadEnd: "thread-end", RSS: "rss",
+}
+
+func (k Kind) String() string {
+	if k == 0 || k > lastKind {
+		return fmt.Sprintf("kind %d", uint8(k))
+	}
+	return kindNames[k]
+}
+
+// hasAddr says whether events of this kind store Addr. Only Realloc stores Old as well.
+func (k Kind) hasAddr() bool { return k <= Resizing }
+
+// An Event is one heap call, or one fact on a process's timeline. A call that failed has Addr zero.
+type Event struct {
+	Kind   Kind
+	Thread ThreadID
+	Stack  StackID // zero if there is none
+	Time   int64   // microseconds since the recording began; never decreases within a process
+	Addr   uint64
+	Old    uint64
+	Size   uint64
+	Align  uint64 // zero if the call names none
+
+	// Position is the event's line in a text file, and otherwise its number in the file, from 1.
+	// A Reader sets it and a Writer ignores it.
+	Position uint64
+}
+
+// Limits that a Reader enforces and a Writer keeps to.
+const (
+	maxLine        = 4 << 20
+	maxChunk       = 32 << 20
+	maxString      = 1 << 20
+	maxStackDepth  = 8192
+	maxThreads     = 1 << 22 // and as many processes and modules
+	maxFrames      = 1 << 26 // stack nodes, locations and symbols, each
+	maxWarnings    = 1 << 16
+	maxEventsInRun = 1 << 20 // in one events record
+)

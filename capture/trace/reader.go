@@ -1,0 +1,175 @@
+package trace
+
+import (
+	"bufio"
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+
+	"github.com/klauspost/compress/gzip"
+	"github.com/klauspost/compress/zstd"
+)
+
+// A source decodes one format. It returns some events or an error; io.EOF is the end.
+type source interface {
+	read(events []Event) (int, error)
+}
+
+// A Reader streams the events of a trace, a batch at a time:
+//
+//	for r.Scan() {
+//		for _, event := range r.Events() { ... }
+//	}
+//	err := r.Err()
+//
+// A trace that was cut short is no error: it ends early, and Complete is false.
+type Reader struct {
+	source  source
+	catalog checkedCatalog
+	batch   []Event
+	err     error
+	release func()
+
+	incomplete bool
+	warnings   []string
+	counts     []uint64 // events of each process, wanted or not
+	filtered   bool
+	only       ProcessID
+}
+
+const (
+	batchSize = 2048 // 128 KiB of events stay in the cache
+	maxWindow = 128 << 20
+)
+
+// NewReader recognises a trace by its content. It may be plain, or compressed with zstd or gzip.
+func NewReader(file io.Reader) (*Reader, error) {
+	r := &Reader{batch: make([]Event, batchSize), release: func() {}}
+	in, err := r.decompress(bufio.NewReaderSize(file, 1<<16))
+	if err != nil {
+		return nil, err
+	}
+	if start, _ := in.Peek(len(magic)); string(start) == magic {
+		r.source, err = newChunkSource(r, in)
+	} else {
+		r.source, err = newLineSource(r, in)
+	}
+	if err != nil {
+		r.Close()
+		return nil, err
+	}
+	return r, nil
+}
+
+func (r *Reader) decompress(in *bufio.Reader) (*bufio.Reader, error) {
+	start, err := in.Peek(len(headerFrame))
+	switch {
+	case err != nil && err != io.EOF:
+		return nil, err
+	case len(start) == 0:
+		return nil, errors.New("the file is empty")
+	case err == io.EOF && strings.HasPrefix(headerFrame, string(start)):
+		return bufio.NewReader(strings.NewReader(magic)), nil
+	case bytes.HasPrefix(start, []byte(headerFrame[:4])), len(start) > 4 && start[0]>>4 == 5 && string(start[1:4]) == "\x2a\x4d\x18":
+		decoder, err := zstd.NewReader(in, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(maxWindow))
+		if err != nil {
+			return nil, err
+		}
+		r.release = decoder.Close
+		return bufio.NewReader(&stickyReader{in: decoder}), nil
+	case bytes.HasPrefix(start, []byte("\x1f\x8b")):
+		decoder, err := gzip.NewReader(in)
+		if err != nil {
+			return nil, fmt.Errorf("damaged gzip header: %w", err)
+		}
+		// Our own traces are zstd inside, if someone has gzipped one.
+		inner := bufio.NewReader(&stickyReader{in: decoder})
+		if start, _ := inner.Peek(4); string(start) == headerFrame[:4] {
+			return r.decompress(inner)
+		}
+		return inner, nil
+	}
+	return in, nil
+}
+
+// A stickyReader repeats its first error, which a bufio.Reader's Peek would otherwise swallow.
+type stickyReader struct {
+	in  io.Reader
+	err error
+}
+
+func (s *stickyReader) Read(p []byte) (n int, err error) {
+	if s.err == nil {
+		n, s.err = s.in.Read(p)
+	}
+	return n, s.err
+}
+
+// Only makes Scan pass over the events of all other processes, which is quicker than reading
+// them. With zero it passes over all events, leaving the catalog and the counts.
+func (r *Reader) Only(process ProcessID) { r.filtered, r.only = true, process }
+
+// wants counts events of a process, and says whether Scan returns them.
+func (r *Reader) wants(process ProcessID, events uint64) bool {
+	for len(r.counts) < int(process) {
+		r.counts = append(r.counts, 0)
+	}
+	r.counts[process-1] += events
+	return !r.filtered || r.only == process
+}
+
+// Scan advances to the next batch of events. It returns false at the end or on an error.
+func (r *Reader) Scan() bool {
+	n := 0
+	for n == 0 && r.err == nil {
+		n, r.err = r.source.read(r.batch[:batchSize])
+	}
+	r.batch = r.batch[:n]
+	return n > 0
+}
+
+// Events returns the current batch, which the next Scan overwrites.
+func (r *Reader) Events() []Event { return r.batch }
+
+// Err returns the error that stopped Scan, if any. It says where in the file the trouble is.
+func (r *Reader) Err() error {
+	if r.err == io.EOF {
+		return nil
+	}
+	return r.err
+}
+
+// Catalog returns the catalog, which grows as Scan goes. It covers the threads and stacks of all
+// events so far; names and endings may come later.
+func (r *Reader) Catalog() *Catalog { return &r.catalog.Catalog }
+
+// Count returns how many events of a process the reader has passed.
+func (r *Reader) Count(process ProcessID) uint64 {
+	if int(process-1) >= len(r.counts) {
+		return 0
+	}
+	return r.counts[process-1]
+}
+
+// Complete says whether Scan has reached the trace's proper end.
+func (r *Reader) Complete() bool { return r.err == io.EOF && !r.incomplete }
+
+// Warnings returns the doubts about what has been read: the catalog's, and the reader's own.
+func (r *Reader) Warnings() []string {
+	var all []string
+	for _, warning := range r.catalog.Warnings {
+		all = append(all, warning.Text)
+	}
+	return append(all, r.warnings...)
+}
+
+func (r *Reader) cut(where string) {
+	r.incomplete = true
+	r.warnings = append(r.warnings, "the trace stops short of its end, "+where+
+		": it is still being written, or was cut; blocks live at that point count as leaked")
+}
+
+// Close releases the decompressor. It does not close the underlying reader.
+func (r *Reader) Close() { r.release() }
