@@ -1,0 +1,217 @@
+// The usual path: one event, from its stack to its words in the ring.
+#include "shim.h"
+
+#include <string.h>
+#include <time.h>
+
+INLINE uint64_t ticks(void) {
+#if defined(__x86_64__)
+    if (likely(shim.clock == TICKS_TSC))
+        return __builtin_ia32_rdtsc() - shim.tick_origin;
+#endif
+    if (shim.clock == TICKS_PUBLISHED)
+        return peek(shim.control->now);
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return now.tv_sec * 1000000000ull + now.tv_nsec - shim.tick_origin;
+}
+
+uint64_t read_ticks(void) { return ticks(); }
+
+// Every enter, whatever it returns, is paired with a leave.
+INLINE struct ring *enter(void) {
+    unsigned level = thread.level++;
+    atomic_signal_fence(memory_order_seq_cst);
+    if (unlikely(level >= LEVELS)) {
+        shim.control->lost++;
+        return NULL;
+    }
+    struct ring *ring = &thread.rings[level];
+    uint64_t seed = peek(shim.identity->seed);
+    if (likely(ring->seed == seed && seed && ring->window == window()))
+        return ring;
+    return refresh_ring(ring) ? ring : NULL;
+}
+
+INLINE void leave(void) {
+    atomic_signal_fence(memory_order_seq_cst);
+    thread.level--;
+}
+
+// A record being written. Its own copy of the ring's fields stays in registers.
+struct writer {
+    uint64_t *words;
+    uint32_t head, mask;
+};
+
+INLINE void put(struct writer *w, uint64_t word) { w->words[w->head++ & w->mask] = word; }
+
+INLINE bool begin(struct ring *ring, struct writer *w, uint32_t words) {
+    if (unlikely(ring->limit - ring->head < words + 1) && !make_room(ring, words + 1))
+        return false;
+    *w = (struct writer){ring->words, ring->head, ring->mask};
+    if (unlikely(atomic_load_explicit(ring->lane, memory_order_acquire) != ring->turn)) {
+        ring->turn = ++*ring->lane;
+        put(w, RECORD_TURN | ring->turn << 8);
+    }
+    return true;
+}
+
+INLINE void publish(struct ring *ring, const struct writer *w) {
+    ring->head = w->head;
+    atomic_store_explicit(&ring->slot->head, w->head, memory_order_release);
+}
+
+static void write_text(struct ring *ring, enum record_kind kind, const uint64_t *fields,
+                       uint32_t count, const char *text, size_t length) {
+    struct writer w;
+    if (!begin(ring, &w, 1 + count + (length + 7) / 8))
+        return;
+    put(&w, kind | length << 8);
+    for (uint32_t i = 0; i < count; i++)
+        put(&w, fields[i]);
+    for (size_t i = 0; i < length; i += 8) {
+        uint64_t word = 0;
+        memcpy(&word, text + i, length - i < 8 ? length - i : 8);
+        put(&w, word);
+    }
+    publish(ring, &w);
+}
+
+void record_text(enum record_kind kind, const uint64_t *fields, uint32_t count, const char *text,
+                 size_t length) {
+    if (shim.control->closed)
+        return;
+    struct ring *ring = enter();
+    if (ring)
+        write_text(ring, kind, fields, count, text, length);
+    leave();
+}
+
+// The hashes of the stacks and modules that the recorder has been sent. Forgetting one only
+// sends it again. A hash is stored after its record is published, so whoever sees it comes later.
+enum { SENT_BITS = 15 };
+static _Atomic uint64_t sent[1 << SENT_BITS][2];
+
+INLINE bool was_sent(uint64_t hash) {
+    _Atomic uint64_t *pair = sent[hash >> (64 - SENT_BITS)];
+    return atomic_load_explicit(&pair[0], memory_order_acquire) == hash ||
+           atomic_load_explicit(&pair[1], memory_order_acquire) == hash;
+}
+
+static void mark_sent(uint64_t hash) {
+    _Atomic uint64_t *pair = sent[hash >> (64 - SENT_BITS)];
+    atomic_store_explicit(&pair[1], atomic_exchange(&pair[0], hash), memory_order_release);
+}
+
+static void send_module(struct ring *ring, const struct module *module) {
+    uint64_t hash = mix(~ring->seed, module->range.start);
+    if (was_sent(hash))
+        return;
+    uint64_t fields[] = {module->range.start, module->range.start + module->range.size,
+                         module->bias, 0};
+    size_t length = describe_module(module, ring->unwinder->text, &fields[3]);
+    write_text(ring, RECORD_MODULE, fields, 4, ring->unwinder->text, length);
+    mark_sent(hash);
+}
+
+COLD static void send_stack(struct ring *ring, uint64_t hash, const struct frame *frames,
+                            uint32_t depth) {
+    uint64_t homeless[MAX_DEPTH / 64] = {0};
+    struct module module = {0};
+    for (uint32_t i = 0; i < depth; i++) {
+        if (within(module.range, frames[i].at.pc - 1))
+            continue;
+        if (find_module(frames[i].at.pc - 1, &module))
+            send_module(ring, &module);
+        else
+            homeless[i / 64] |= 1ull << i % 64;
+    }
+    struct writer w;
+    if (!begin(ring, &w, 2 + depth))
+        return;
+    put(&w, RECORD_STACK | depth << 8);
+    put(&w, hash);
+    for (uint32_t i = 0; i < depth; i++)
+        put(&w, frames[i].at.pc | (homeless[i / 64] >> i % 64 & 1 ? NO_MODULE : 0));
+    publish(ring, &w);
+    mark_sent(hash);
+}
+
+// Returns the hash that stands for the caller's stack, or for its innermost frame alone.
+INLINE uint64_t stack_of(struct ring *ring, const struct registers *caller, bool whole) {
+    struct unwinder *u = ring->unwinder;
+    if (!u)
+        return 0;
+    uint64_t hash = whole ? unwind(u, caller, ring->seed) : mix(ring->seed, caller->pc);
+    if (unlikely(!was_sent(hash)))
+        send_stack(ring, hash, whole ? u->frames : &(struct frame){.at = *caller},
+                   whole ? u->depth : 1);
+    return hash;
+}
+
+INLINE void write_call(struct ring *ring, enum record_kind kind, uint64_t stack, void *block,
+                       size_t size, uint64_t extra) {
+    struct writer w;
+    uint64_t time = ticks();
+    if (!begin(ring, &w, 5))
+        return;
+    put(&w, kind | time << 8);
+    put(&w, stack);
+    put(&w, (uintptr_t)block);
+    if (kind < RECORD_FREE)
+        put(&w, size);
+    if (kind == RECORD_MEMALIGN || kind == RECORD_REALLOC)
+        put(&w, extra);
+    publish(ring, &w);
+}
+
+INLINE bool is_nested(const struct registers *caller) {
+    return unlikely(shim.self.size) &&
+           (within(shim.self, caller->pc) || within(shim.allocator, caller->pc));
+}
+
+void record_alloc(enum record_kind kind, void *block, size_t size, uint64_t extra,
+                  const struct registers *caller) {
+    if (is_nested(caller))
+        return;
+    struct ring *ring = enter();
+    if (ring)
+        write_call(ring, kind, stack_of(ring, caller, true), block, size, extra);
+    leave();
+}
+
+void record_free(void *block, const struct registers *caller) {
+    if (is_nested(caller))
+        return;
+    if (unlikely(within(shim.loader, caller->pc)))
+        note_loader_free(block);
+    struct ring *ring = enter();
+    if (ring)
+        write_call(ring, RECORD_FREE, stack_of(ring, caller, shim.stacks == STACKS_ALL), block, 0,
+                   0);
+    leave();
+}
+
+void *record_realloc(void *old, size_t size, const struct registers *caller) {
+    if (is_nested(caller))
+        return shim.real.realloc(old, size);
+    uint32_t before = window();
+    uint64_t stack = 0;
+    struct ring *ring = enter();
+    if (ring)
+        write_call(ring, RECORD_RESIZING, stack = stack_of(ring, caller, true), old, 0, 0);
+    leave();
+
+    void *block = shim.real.realloc(old, size);
+
+    uint32_t after = window();
+    if (after && after != before && block) // a new window: the old block is from before it
+        record_alloc(RECORD_REALLOC, block, size, 0, caller);
+    if (after && after == before) {
+        if ((ring = enter()))
+            write_call(ring, RECORD_REALLOC, stack, block, size, (uintptr_t)old);
+        leave();
+    }
+    return block;
+}

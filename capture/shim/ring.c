@@ -1,0 +1,176 @@
+// The slow paths of a ring: claiming one, and waiting for room.
+#include "shim.h"
+
+#include <linux/futex.h>
+#include <string.h>
+#include <sys/prctl.h>
+#include <time.h>
+
+__thread struct thread thread;
+
+// A recorder that makes no round for this long (it is stopped, or its disk hangs) is given up on.
+// Only time spent waiting counts, so stopping the program and the recorder together is harmless.
+enum { NAP_NS = 50 * 1000 * 1000, SPIN_NS = 20, PATIENCE_S = 10 };
+
+struct patience {
+    uint64_t rounds, waited;
+};
+
+static void wake_recorder(void) {
+    if (!shim.sandboxed && atomic_exchange(&shim.control->sleeping, 0))
+        kernel(SYS_futex, (long)&shim.control->sleeping, FUTEX_WAKE, 1, 0, 0, 0);
+}
+
+static uint64_t kernel_time(void) {
+    struct timespec now = {0};
+    kernel(SYS_clock_gettime, CLOCK_MONOTONIC, (long)&now, 0, 0, 0, 0);
+    return now.tv_sec * 1000000000ull + now.tv_nsec;
+}
+
+// Waits a while for *word to change. Returns false when the recording is over.
+static bool wait_for_recorder(struct patience *patience, _Atomic uint32_t *word, uint32_t seen,
+                              long nap) {
+    struct control *control = shim.control;
+    if (control->rounds != patience->rounds)
+        *patience = (struct patience){control->rounds, 0};
+    if (control->recorder & FUTEX_OWNER_DIED || patience->waited > PATIENCE_S * 1000000000ull) {
+        uint32_t open = STILL_OPEN;
+        atomic_compare_exchange_strong(&control->closed, &open, CLOSED_BY_SHIM);
+    }
+    if (control->closed) {
+        control->window = 0;
+        return false;
+    }
+    if (shim.sandboxed) {
+        spin_pause();
+        patience->waited += SPIN_NS;
+        return true;
+    }
+    wake_recorder();
+    uint64_t before = kernel_time();
+    kernel(SYS_futex, (long)word, FUTEX_WAIT, seen, (long)&(struct timespec){0, nap}, 0, 0);
+    uint64_t slept = kernel_time() - before;
+    patience->waited += slept < NAP_NS ? slept : NAP_NS;
+    return true;
+}
+
+static int take_bit(_Atomic uint64_t *words, int count) {
+    for (int i = 0; i < count; i++)
+        for (uint64_t seen = words[i]; ~seen;)
+            if (atomic_compare_exchange_weak(&words[i], &seen, seen | (seen + 1)))
+                return 64 * i + __builtin_ctzll(~seen);
+    return -1;
+}
+
+// When all slots are taken, some may belong to ended threads: give the recorder two rounds to
+// free them, but only once for each thread.
+static int take_slot(struct ring *ring) {
+    struct patience patience = {0};
+    _Atomic uint32_t nothing = 0;
+    for (uint64_t first = shim.control->rounds;;) {
+        bool last_try = ring->starved || shim.control->rounds - first > 2;
+        int slot = take_bit(shim.shared->slots_taken, SLOTS / 64);
+        if (slot >= 0 || last_try || !wait_for_recorder(&patience, &nothing, 0, NAP_NS / 50))
+            return slot;
+    }
+}
+
+// Locks the slot's mutex, and returns the thread's ID, which that stores without a system call.
+static uint32_t hold_for_life(struct slot *slot) {
+    pthread_mutexattr_t attributes;
+    pthread_mutexattr_init(&attributes);
+    pthread_mutexattr_setpshared(&attributes, PTHREAD_PROCESS_SHARED);
+    pthread_mutexattr_setrobust(&attributes, PTHREAD_MUTEX_ROBUST);
+    if (pthread_mutex_init(&slot->alive, &attributes) == 0 &&
+        pthread_mutex_trylock(&slot->alive) == 0)
+        return slot->alive.__data.__lock & FUTEX_TID_MASK;
+    return kernel(SYS_gettid, 0, 0, 0, 0, 0, 0); // an emulator without robust lists
+}
+
+static bool claim(struct ring *ring) {
+    int number = take_slot(ring);
+    if (number < 0) {
+        ring->starved = true;
+        shim.control->lost++;
+        return false;
+    }
+    struct slot *slot = &shim.shared->slots[number];
+    struct identity *identity = shim.identity;
+    uint32_t tid = hold_for_life(slot);
+    if (!identity->seed)
+        identify(tid);
+    *ring = (struct ring){
+        .words = shim.shared->small_rings[number],
+        .mask = SMALL_RING_WORDS - 1,
+        .slot = slot,
+        .unwinder = shim.stacks == STACKS_OFF ? NULL : unwinder_for_slot(number),
+        .lane = &shim.shared->lanes[identity->process % LANES].turn,
+        .turn = UINT64_MAX,
+        .process = identity->process,
+    };
+    slot->process = identity->process;
+    slot->parent = identity->parent;
+    slot->pid = identity->pid;
+    slot->tid = tid;
+    slot->started = identity->started;
+    if (!shim.sandboxed)
+        kernel(SYS_prctl, PR_GET_NAME, (long)slot->name, 0, 0, 0, 0);
+    slot->ready = 1;
+    return true;
+}
+
+// Brings a ring up to date after a fork, an unloaded library, or a new recording window.
+bool refresh_ring(struct ring *ring) {
+    static _Atomic uint32_t latest_window;
+    if (shim.control->closed)
+        return false;
+    if ((!ring->slot || ring->process != shim.identity->process) && !claim(ring))
+        return false;
+    ring->window = window();
+    if (latest_window != ring->window) { // while off, we did not watch for unloading
+        new_generation();
+        latest_window = ring->window;
+    }
+    ring->seed = shim.identity->seed;
+    if (ring->unwinder)
+        ring->unwinder->reusable = false;
+    return true;
+}
+
+static bool wait_until_used_is(struct ring *ring, uint32_t most) {
+    struct patience patience = {0};
+    for (uint32_t tail; ring->head - (tail = ring->slot->tail) > most;) {
+        ring->slot->waiting = 1;
+        if (!wait_for_recorder(&patience, &ring->slot->tail, tail, NAP_NS))
+            return false;
+    }
+    return true;
+}
+
+bool make_room(struct ring *ring, uint32_t words) {
+    uint32_t size = ring->mask + 1;
+    if (ring->head - ring->slot->tail > size - words) {
+        if (!wait_until_used_is(ring, size == SMALL_RING_WORDS ? 0 : size - words))
+            return false;
+        int large = size == SMALL_RING_WORDS ? take_bit(&shim.control->large_taken, 1) : -1;
+        if (large >= 0) {
+            ring->words = shim.shared->large_rings[large];
+            ring->mask = (size = LARGE_RING_WORDS) - 1;
+            ring->slot->large = large + 1;
+        }
+    }
+    // Come back after a quarter of a large ring, to wake the recorder well before it is full.
+    uint32_t used = ring->head - ring->slot->tail, room = used < size ? size - used : 0;
+    if (used >= LARGE_RING_WORDS / 4)
+        wake_recorder();
+    ring->limit = ring->head + (room < LARGE_RING_WORDS / 4 ? room : LARGE_RING_WORDS / 4);
+    return true;
+}
+
+void name_thread(const char *name) {
+    struct ring *ring = &thread.rings[0];
+    if (ring->slot && ring->process == shim.identity->process) {
+        memset(ring->slot->name, 0, sizeof ring->slot->name);
+        memcpy(ring->slot->name, name, strnlen(name, sizeof ring->slot->name - 1));
+    }
+}

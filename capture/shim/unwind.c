@@ -1,0 +1,249 @@
+// Walks a stack, doing as little as the previous walk allows.
+//
+//  1. Step outwards by cached rules until the registers equal those of a previous frame.
+//  2. From there the previous walk was decided by the words it loaded, which it kept as `checks`.
+//     If they all still hold their values, the rest of the stack is the same. These loads do not
+//     depend on each other, so they cost about a cycle each, where a step costs ten or more.
+//  3. Hash the new frames on to the hash of the kept ones. The 64-bit hash names the stack.
+#include "shim.h"
+
+#include <errno.h>
+#include <sys/mman.h>
+#include <sys/resource.h>
+#include <ucontext.h>
+
+extern void *__libc_stack_end;
+
+struct check {
+    const uintptr_t *address;
+    uintptr_t value;
+};
+
+struct step {
+    struct registers at;
+    rule_t rule;
+};
+
+// Threads share this cache without a lock. An entry holds key ^ rule and the rule, so one that
+// is torn between two writers matches no key.
+enum { RULE_BITS = 13 };
+static _Alignas(64) struct { _Atomic uint64_t check, bits; } rules[1 << RULE_BITS][4];
+
+COLD static rule_t learn_rule(uintptr_t pc, uint64_t key) {
+    struct module module;
+    if (!find_module(pc - 1, &module)) // not cached: a library may yet be loaded here
+        return (rule_t){.kind = CFA_NONE};
+    rule_t rule = find_rule(module.eh_frame_hdr, pc - 1);
+    __typeof__(rules[0][0]) *set = rules[key >> (64 - RULE_BITS)];
+    for (int way = 3; way >= 0; way--) {
+        uint64_t check = way ? peek(set[way - 1].check) : key ^ rule.bits;
+        uint64_t bits = way ? peek(set[way - 1].bits) : rule.bits;
+        atomic_store_explicit(&set[way].check, check, memory_order_relaxed);
+        atomic_store_explicit(&set[way].bits, bits, memory_order_relaxed);
+    }
+    return rule;
+}
+
+INLINE rule_t rule_at(uintptr_t pc, uint64_t salt) {
+    uint64_t key = (pc ^ salt) * 0x9e3779b97f4a7c15;
+    __typeof__(rules[0][0]) *set = rules[key >> (64 - RULE_BITS)];
+    for (int way = 0; way < 4; way++) {
+        uint64_t bits = peek(set[way].bits);
+        if (likely((peek(set[way].check) ^ bits) == key))
+            return (rule_t){.bits = bits};
+    }
+    return learn_rule(pc, key);
+}
+
+// Unwind data can be wrong, and a frame pointer can be junk, so no load is made on trust.
+
+enum { PAGE = 4096, USUAL_STACK = 8 << 20, LARGEST_STACK = 1 << 30 };
+
+// The kernel reads the new mask before it looks at `how`, and a bad `how` changes nothing.
+static bool probe(uintptr_t address) {
+    return address && kernel(SYS_rt_sigprocmask, -1, address, 0, 8, 0, 0) == -EINVAL;
+}
+
+// The thread's own stack is probed once, page by page down to where it is needed. On any other
+// stack (a coroutine's, or a signal stack) each walk probes each page that it enters.
+COLD static bool find_readable(struct unwinder *u, uintptr_t address, uintptr_t *page) {
+    bool below = address < u->stack_low && address >= u->stack_floor;
+    if (shim.sandboxed)
+        return below && u->stack_top - address < USUAL_STACK && address >= *page;
+    while (below && address < u->stack_low) {
+        if (!(below = probe(u->stack_low - PAGE)))
+            u->stack_floor = u->stack_low;
+        else
+            u->stack_low -= PAGE;
+    }
+    return below || (probe(address) && (*page = address & -PAGE));
+}
+
+INLINE bool load(struct unwinder *u, uintptr_t *page, uintptr_t address, uintptr_t *value) {
+    if (unlikely(address % 8) || (unlikely(address - u->stack_low >= u->stack_top - u->stack_low) &&
+                                  (address & -PAGE) != *page && !find_readable(u, address, page)))
+        return false;
+    *value = *(const uintptr_t *)address;
+    return true;
+}
+
+// Where a frame keeps its caller's registers; zero for one that is not in memory.
+struct places {
+    uintptr_t pc, sp, fp;
+};
+
+INLINE struct places places_of(const struct step *step, uintptr_t cfa) {
+    rule_t rule = step->rule;
+    struct places places = {cfa - 8 * (uintptr_t)rule.pc_below, 0, 0};
+    if (rule.fp_below && rule.fp_below != FP_LOST)
+        places.fp = cfa - 8 * (uintptr_t)rule.fp_below;
+    if (unlikely(rule.kind == CFA_AT_FP)) {
+        places.sp = step->at.fp - rule.cfa_offset;
+        places.fp = step->at.fp;
+    }
+#if defined(__x86_64__)
+    if (unlikely(rule.kind == CFA_CONTEXT)) {
+        uintptr_t saved = step->at.sp + offsetof(ucontext_t, uc_mcontext.gregs);
+        places = (struct places){saved + 8 * REG_RIP, saved + 8 * REG_RSP, saved + 8 * REG_RBP};
+    }
+#endif
+    return places;
+}
+
+INLINE bool step_out(struct unwinder *u, uintptr_t *page, const struct step *step,
+                     struct registers *at) {
+    rule_t rule = step->rule;
+    at->sp = (rule.kind == CFA_SP ? at->sp : at->fp) + rule.cfa_offset;
+    if (unlikely(rule.kind > CFA_FP)) {
+        uintptr_t place = places_of(step, 0).sp;
+        if (!place || !load(u, page, place, &at->sp))
+            return false;
+    }
+    if (unlikely(at->sp <= step->at.sp) && rule.kind != CFA_CONTEXT)
+        return false;
+    struct places places = places_of(step, at->sp);
+    if (unlikely(rule.fp_below == FP_LOST))
+        at->fp = 0;
+    if (!load(u, page, places.pc, &at->pc) || (places.fp && !load(u, page, places.fp, &at->fp)) ||
+        !at->pc)
+        return false;
+    // An interrupted instruction is made to look like a return address, which is one past its call.
+    at->pc = plain_address(at->pc) + (rule.kind == CFA_CONTEXT);
+    return true;
+}
+
+INLINE struct check *keep_check(struct check *next, uintptr_t address) {
+    *next = (struct check){(const uintptr_t *)address, *(const uintptr_t *)address};
+    return next + 1;
+}
+
+// Puts the new steps, from the outermost, on top of the kept frames.
+INLINE uint64_t commit(struct unwinder *u, uint32_t kept, uint32_t count, uint64_t seed) {
+    struct frame *frame = u->frames + kept;
+    struct check *checks = u->checks, *next = checks + (kept ? frame[-1].checks : 0);
+    uint64_t hash = kept ? frame[-1].hash : seed;
+    bool needs_fp = kept && frame[-1].needs_fp;
+    for (const struct step *step = u->steps + count; step-- != u->steps; frame++) {
+        if (likely(frame != u->frames)) {
+            struct places places = places_of(step, frame[-1].at.sp);
+            next = keep_check(next, places.pc);
+            if (places.fp && needs_fp)
+                next = keep_check(next, places.fp);
+            if (unlikely(places.sp))
+                next = keep_check(next, places.sp);
+            needs_fp = step->rule.kind != CFA_SP || (needs_fp && !places.fp);
+        }
+        hash = mix(hash, step->at.pc);
+        *frame = (struct frame){step->at, hash, next - checks, needs_fp};
+    }
+    u->depth = kept + count;
+    return hash;
+}
+
+uint64_t unwind(struct unwinder *u, const struct registers *caller, uint64_t seed) {
+    const uint64_t salt = peek(shim.generation) << 48;
+    const struct frame *frames = u->frames;
+    uint32_t candidates = u->reusable ? u->depth : 0, count = 0;
+    struct registers at = *caller;
+    uintptr_t page = (at.sp - 8) & -PAGE; // our own frame is here
+    for (;;) {
+        while (candidates && frames[candidates - 1].at.sp < at.sp)
+            candidates--;
+        const struct frame *old = &frames[candidates ? candidates - 1 : 0];
+        if (candidates && old->at.sp == at.sp && old->at.pc == at.pc &&
+            (!old->needs_fp || old->at.fp == at.fp)) {
+            // From the inside out, so that each load is one that stepping would make.
+            const struct check *check = u->checks + old->checks;
+            while (check != u->checks && *check[-1].address == check[-1].value)
+                check--;
+            if (check == u->checks && candidates + count <= shim.max_depth)
+                return commit(u, candidates, count, seed);
+            while (candidates && frames[candidates - 1].checks >= check - u->checks)
+                candidates--;
+        }
+        struct step *step = &u->steps[count++];
+        *step = (struct step){at, rule_at(at.pc, salt)};
+        if (step->rule.kind == CFA_NONE || count == shim.max_depth ||
+            !step_out(u, &page, step, &at)) {
+            u->reusable = step->rule.kind == CFA_NONE; // no check says why any other walk ended
+            return commit(u, 0, count, seed);
+        }
+    }
+}
+
+// A thread's unwinder is mapped when its slot is first used, and serves that slot's later threads.
+
+enum { RESERVED_UNWINDERS = 256 };
+static struct unwinder *unwinders[SLOTS];
+static char *reserve;
+static _Atomic uint32_t reserve_used;
+static uintptr_t main_stack_size = USUAL_STACK;
+
+static size_t unwinder_size(void) {
+    size_t per_frame = sizeof(struct frame) + sizeof(struct step) + 3 * sizeof(struct check);
+    return (sizeof(struct unwinder) + shim.max_depth * per_frame + 63) & -64;
+}
+
+static void *map_unwinders(size_t count) {
+    long address = kernel(SYS_mmap, 0, count * unwinder_size(), PROT_READ | PROT_WRITE,
+                          MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+    return address < 0 ? NULL : (void *)address;
+}
+
+// Sets memory aside for threads that start when system calls are forbidden.
+void reserve_unwinders(void) {
+    if (!reserve)
+        reserve = map_unwinders(RESERVED_UNWINDERS);
+}
+
+// glibc puts a thread's descriptor at the top of its stack. The main thread's is elsewhere, and
+// the kernel keeps the space below that stack clear, up to its limit.
+static void find_stack(struct unwinder *u) {
+    struct rlimit limit = {0};
+    if (!shim.sandboxed && kernel(SYS_prlimit64, 0, RLIMIT_STACK, 0, (long)&limit, 0, 0) == 0)
+        main_stack_size = limit.rlim_cur < LARGEST_STACK ? limit.rlim_cur : LARGEST_STACK;
+    uintptr_t here = (uintptr_t)__builtin_frame_address(0), self = (uintptr_t)pthread_self();
+    bool is_main = (uintptr_t)__libc_stack_end - here < main_stack_size;
+    u->stack_top = is_main ? (uintptr_t)__libc_stack_end : self & -8;
+    u->stack_low = (is_main ? here : self) & -PAGE;
+    uintptr_t size = is_main ? main_stack_size : LARGEST_STACK;
+    u->stack_floor = u->stack_top > size ? u->stack_top - size : PAGE;
+}
+
+struct unwinder *unwinder_for_slot(uint32_t slot) {
+    struct unwinder *u = unwinders[slot];
+    if (!u && !shim.sandboxed)
+        u = map_unwinders(1);
+    if (!u && reserve) {
+        uint32_t index = reserve_used++;
+        u = index < RESERVED_UNWINDERS ? (struct unwinder *)(reserve + index * unwinder_size())
+                                       : NULL;
+    }
+    if (!u)
+        return NULL;
+    u->frames = (struct frame *)(u + 1);
+    u->steps = (struct step *)(u->frames + shim.max_depth);
+    u->checks = (struct check *)(u->steps + shim.max_depth);
+    find_stack(u);
+    return unwinders[slot] = u;
+}

@@ -1,0 +1,3 @@
+package capture
+
+func readTSC() uint64
