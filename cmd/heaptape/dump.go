@@ -1,0 +1,40 @@
+package main
+
+import (
+	"io"
+
+	"github.com/heaptape/heaptape/capture/trace"
+	"github.com/spf13/cobra"
+)
+
+func dumpCommand() *cobra.Command {
+	var path string
+	command := &cobra.Command{
+		Use:   "dump TRACE",
+		Short: "Print a trace as text, which every command reads back",
+		Args:  traces(1),
+		RunE: func(_ *cobra.Command, arguments []string) error {
+			return withReader(arguments[0], func(reader *trace.Reader) error {
+				return writeResult(path, func(w io.Writer) error { return trace.WriteText(w, reader) })
+			})
+		},
+	}
+	command.Flags().StringVarP(&path, "output", "o", "", "write to this `file` instead of standard output")
+	return command
+}
+
+// withReader is for the commands that go through a trace once, and leave its warnings to stderr.
+func withReader(path string, use func(*trace.Reader) error) error {
+	return withTrace(path, false, func(file io.ReadSeeker) error {
+		reader, err := trace.NewReader(file)
+		if err != nil {
+			return err
+		}
+		defer reader.Close()
+		err = use(reader)
+		for _, warning := range reader.Warnings() {
+			say("warning: %s", warning)
+		}
+		return err
+	})
+}

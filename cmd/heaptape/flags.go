@@ -1,0 +1,103 @@
+package main
+
+import (
+	"encoding/json"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/heaptape/heaptape/internal/page"
+	"github.com/heaptape/heaptape/internal/units"
+	"github.com/spf13/cobra"
+)
+
+// A parsed is a flag whose text a function turns into a value.
+type parsed[T any] struct {
+	target *T
+	kind   string
+	text   string
+	parse  func(string) (T, error)
+}
+
+func (p *parsed[T]) String() string { return p.text }
+func (p *parsed[T]) Type() string   { return p.kind }
+func (p *parsed[T]) Set(text string) (err error) {
+	p.text = text
+	*p.target, err = p.parse(text)
+	return err
+}
+
+func sizeFlag(target *uint64) *parsed[uint64] {
+	return &parsed[uint64]{target: target, kind: "size", parse: units.ParseBytes}
+}
+
+// timeFlag takes a bare number as seconds.
+func timeFlag(target *time.Duration) *parsed[time.Duration] {
+	return &parsed[time.Duration]{target: target, kind: "time", parse: func(text string) (time.Duration, error) {
+		for _, spelling := range []string{text, text + "s"} {
+			if d, err := time.ParseDuration(strings.ReplaceAll(spelling, " ", "")); err == nil && d >= 0 {
+				return d, nil
+			}
+		}
+		return 0, fmt.Errorf("%q is not a time; write it like 500ms, 12s or 1h30m", text)
+	}}
+}
+
+// addChoice adds a flag that takes one of some words. It keeps the target's value as its default.
+func addChoice(command *cobra.Command, target *string, name, usage string, choices ...string) {
+	command.Flags().Var(&parsed[string]{target, strings.Join(choices, "|"), *target, func(text string) (string, error) {
+		if text = strings.ToLower(text); !slices.Contains(choices, text) {
+			return "", fmt.Errorf("it must be one of %s", strings.Join(choices, ", "))
+		}
+		return text, nil
+	}}, name, usage)
+	command.RegisterFlagCompletionFunc(name, cobra.FixedCompletions(choices, cobra.ShellCompDirectiveNoFileComp))
+}
+
+func addPID(command *cobra.Command, pid *uint32) {
+	command.Flags().Uint32Var(pid, "pid", 0, "the process to take, if not the one with the most events")
+}
+
+// traces demands some number of traces as arguments; zero is one or more.
+func traces(count int) cobra.PositionalArgs {
+	return func(command *cobra.Command, arguments []string) error {
+		if len(arguments) == 0 || count > 0 && len(arguments) != count {
+			return fmt.Errorf("%s takes %s, not %d", command.Name(), units.Plural(max(count, 1), "trace"), len(arguments))
+		}
+		return nil
+	}
+}
+
+// An output is where a command's result goes, and in what form.
+type output struct {
+	path, format string
+	formats      []string
+}
+
+func (o *output) addFlags(command *cobra.Command, moreFormats ...string) {
+	o.formats = append([]string{"text", "json"}, moreFormats...)
+	command.Flags().StringVarP(&o.path, "output", "o", "", "write to this `file` instead of standard output")
+	addChoice(command, &o.format, "format", "the form of the result (default: by the file's extension, or text)", o.formats...)
+}
+
+func (o *output) chosenFormat() string {
+	byExtension := map[string]string{".json": "json", ".md": "markdown", ".html": "html", ".htm": "html"}[extension(o.path)]
+	if o.format == "" && slices.Contains(o.formats, byExtension) {
+		return byExtension
+	}
+	return o.format
+}
+
+// write writes the data as JSON, or else its page.
+func (o *output) write(data any, p *page.Page) error {
+	return writeResult(o.path, func(w io.Writer) error {
+		if o.chosenFormat() == "json" {
+			encoder := json.NewEncoder(w)
+			encoder.SetIndent("", "  ")
+			return encoder.Encode(data)
+		}
+		return p.WriteText(w)
+	})
+}

@@ -1,0 +1,70 @@
+package main
+
+import (
+	"errors"
+	"io"
+	"slices"
+
+	"github.com/heaptape/heaptape/internal/render"
+	"github.com/heaptape/heaptape/replay"
+	"github.com/spf13/cobra"
+)
+
+func replayCommand() *cobra.Command {
+	var (
+		options = replay.Options{Touch: "pages", Latency: true}
+		names   []string
+		pace    = "fast"
+		speed   float64
+		out     output
+	)
+	command := &cobra.Command{
+		Use:     "replay TRACE",
+		Short:   "Replay a trace through real allocators, and time them",
+		Example: "  heaptape replay app.tape.zst --allocator smalloc,glibc,jemalloc",
+		Args:    traces(1),
+		RunE: func(command *cobra.Command, arguments []string) error {
+			switch flags := command.Flags(); {
+			case options.Runs < 1 || !(speed > 0):
+				return errors.New("--runs and --speed must be above zero")
+			case flags.Changed("speed") && flags.Changed("pace") && pace == "fast":
+				return errors.New("--speed goes with --pace recorded")
+			case pace == "recorded" || flags.Changed("speed"):
+				if options.Speed = speed; !flags.Changed("runs") {
+					options.Runs = 1
+				}
+			}
+			for _, name := range names {
+				options.Allocators = append(options.Allocators, replay.Allocator{Name: name})
+			}
+			var result *replay.Result
+			bar := newProgress("replaying")
+			options.Progress = bar.runs
+			err := withTrace(arguments[0], true, func(file io.ReadSeeker) (err error) {
+				result, err = replay.Run(file, options)
+				return err
+			})
+			if bar.finish(); err != nil {
+				return err
+			}
+			if err := out.write(result, render.Replay(result)); err != nil {
+				return err
+			}
+			if !slices.ContainsFunc(result.Allocators, func(t replay.Timing) bool { return t.Error == "" }) {
+				return errors.New("no allocator could be replayed: " + result.Allocators[0].Error)
+			}
+			suggest("heaptape", "report", arguments[0])
+			return nil
+		},
+	}
+	flags := command.Flags()
+	flags.StringSliceVar(&names, "allocator", []string{"smalloc"}, "the allocators to compare")
+	addChoice(command, &pace, "pace", "as fast as it goes, or with the recorded gaps", "fast", "recorded")
+	flags.Float64Var(&speed, "speed", 1, "how many times faster than recorded, with --pace recorded")
+	flags.IntVar(&options.Runs, "runs", 5, "timed runs of each allocator (1 with --pace recorded)")
+	flags.BoolVar(&options.Serial, "serial", false, "replay on one thread, in the recorded order")
+	addChoice(command, &options.Touch, "touch", "what to write of each block: a byte a page, every byte, the first, or none", "pages", "all", "first", "none")
+	addPID(command, &options.PID)
+	out.addFlags(command)
+	return command
+}

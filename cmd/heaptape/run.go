@@ -1,0 +1,59 @@
+package main
+
+import (
+	"io"
+	"os"
+
+	"github.com/heaptape/heaptape/internal/render"
+	"github.com/heaptape/heaptape/replay"
+	"github.com/heaptape/heaptape/report"
+	"github.com/spf13/cobra"
+)
+
+func runCommand() *cobra.Command {
+	flags := recordFlags{reports: true}
+	command := &cobra.Command{
+		Use:   "run [flags] -- PROGRAM [ARGUMENT...]",
+		Short: "Record a program, replay it through smalloc, print a report and write a pprof profile",
+		Long: "Record a program, replay it through smalloc with timing, and print a report on standard error.\n" +
+			"It leaves the trace, X" + traceSuffix + ", and a pprof profile, X.pb.gz.",
+		Example: "  heaptape run -- jq length big.json",
+		RunE: func(_ *cobra.Command, arguments []string) error {
+			return flags.record(arguments, func(path string) {
+				if err := withTrace(path, true, func(file io.ReadSeeker) error { return analyse(file, path) }); err != nil {
+					say("%v", err)
+				}
+			})
+		},
+	}
+	flags.add(command)
+	return command
+}
+
+func analyse(file io.ReadSeeker, path string) error {
+	r, err := report.Build(file, report.Options{Top: 5})
+	if err != nil {
+		return err
+	}
+	p := render.Report(r)
+	if r.Summary.Allocs+r.Summary.Reallocs > 0 {
+		if timed, err := replay.Run(file, replay.Options{}); err != nil {
+			p.Heading("Timed replay")
+			p.Say("Skipped: %v.", err)
+		} else {
+			timed.Warnings = nil // the report has them
+			p.Blocks = append(p.Blocks, render.Replay(timed).Blocks...)
+		}
+	}
+	os.Stderr.WriteString("\n")
+	p.WriteText(os.Stderr)
+	os.Stderr.WriteString("\n")
+
+	profile := stem(path) + ".pb.gz"
+	if err := writeResult(profile, func(w io.Writer) error { return r.WriteProfile(w, "") }); err != nil {
+		return err
+	}
+	say("wrote the profile %s", profile)
+	suggest("go", "tool", "pprof", "-top", profile)
+	return nil
+}

@@ -1,0 +1,84 @@
+package render
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/heaptape/heaptape/internal/page"
+	"github.com/heaptape/heaptape/internal/units"
+	"github.com/heaptape/heaptape/replay"
+)
+
+// Replay lays out a timed replay.
+func Replay(r *replay.Result) *page.Page {
+	p := &page.Page{}
+	ran := slices.DeleteFunc(slices.Clone(r.Allocators), func(t replay.Timing) bool { return t.Error != "" })
+	p.Heading("Timed replay")
+	if len(ran) > 0 {
+		p.Say("%s from %s, with %s requested at the peak; %s of each allocator.", units.Plural(ran[0].Ops, "call"),
+			units.Plural(r.Threads, "thread"), units.Bytes(r.PeakBytes), units.Plural(ran[0].Runs, "run"))
+	}
+	t := p.Table("Allocator", ">ns/op", ">Spread", ">Harness", ">Wall", ">Peak RSS", ">Page tables", ">Faults", "")
+	var notes []string
+	for _, a := range r.Allocators {
+		if a.Error != "" {
+			t.Row(a.Name, "-", "-", "-", "-", "-", "-", "-", "failed")
+			notes = append(notes, a.Name+": "+a.Error)
+			continue
+		}
+		spread := "-"
+		if a.NsPerOpMax > a.NsPerOpMin {
+			spread = units.Short(a.NsPerOpMin) + "-" + units.Short(a.NsPerOpMax)
+		}
+		t.Row(a.Name, units.Short(a.NsPerOp), spread, units.Short(a.HarnessNsPerOp), units.Duration(time.Duration(a.WallNs)),
+			units.Bytes(a.PeakRSSBytes), units.Bytes(a.PageTableBytes), units.Count(a.PageFaults), a.Verdict)
+		if a.Library != "" {
+			notes = append(notes, a.Name+": the calls reach "+a.Library)
+		}
+		if len(a.Counters) > 0 {
+			notes = append(notes, a.Name+": "+counters(a.Counters))
+		}
+		if l := a.Late; l != nil {
+			notes = append(notes, fmt.Sprintf("%s ran late by %s at the median, %s at p99, and %s at most", a.Name, ns(l.P50), ns(l.P99), ns(l.Max)))
+		}
+	}
+	if slices.ContainsFunc(ran, func(a replay.Timing) bool { return a.Verdict == "tie" }) {
+		notes = append(notes, "A tie is a difference from the fastest that is inside the noise.")
+	}
+	p.List(notes)
+	latencies(p, ran)
+	p.Warnings(r.Warnings)
+	return p
+}
+
+func ns(n int64) string { return units.Duration(time.Duration(n)) }
+
+func counters(values map[string]uint64) string {
+	var words []string
+	for _, name := range slices.Sorted(maps.Keys(values)) {
+		if text := units.Count(values[name]); strings.HasSuffix(name, "_bytes") {
+			words = append(words, strings.TrimSuffix(name, "_bytes")+" "+units.Bytes(values[name]))
+		} else {
+			words = append(words, name+" "+text)
+		}
+	}
+	return strings.ReplaceAll(strings.Join(words, ", "), "_", " ")
+}
+
+func latencies(p *page.Page, ran []replay.Timing) {
+	if len(ran) == 0 || ran[0].Latency == nil {
+		return
+	}
+	p.Heading("Time per call")
+	t := p.Table("Call", "Allocator", ">Count", ">p50", ">p99", ">p99.9", ">Max", ">Of which clock")
+	for _, call := range []string{"malloc", "calloc", "realloc", "free"} {
+		for _, a := range ran {
+			if l, ok := a.Latency[call]; ok {
+				t.Row(call, a.Name, units.Count(l.Count), ns(l.P50), ns(l.P99), ns(l.P999), ns(l.Max), ns(a.Latency["clock"].P50))
+			}
+		}
+	}
+}

@@ -1,0 +1,230 @@
+// Package render puts the results of report and replay on pages. It computes nothing.
+package render
+
+import (
+	"fmt"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/heaptape/heaptape/internal/page"
+	"github.com/heaptape/heaptape/internal/units"
+	"github.com/heaptape/heaptape/report"
+)
+
+// Report lays out a whole report.
+func Report(r *report.Report) *page.Page {
+	p := &page.Page{}
+	opening(p, r)
+	if len(r.Sites.Count) == 0 {
+		return p
+	}
+	summary(p, r)
+	topSites(p, r)
+	growers(p, r)
+	classes(p, r)
+	exhaustion(p, r)
+	return p
+}
+
+func title(process report.Process) string {
+	if len(process.Command) == 0 {
+		return "Findings"
+	}
+	words := slices.Concat([]string{filepath.Base(process.Command[0])}, process.Command[1:])
+	return fmt.Sprintf("Findings for %s (pid %d)", page.Shorten(strings.Join(strings.Fields(strings.Join(words, " ")), " "), 70), process.PID)
+}
+
+func opening(p *page.Page, r *report.Report) {
+	p.Heading(title(r.Process))
+	p.List(r.Findings)
+	p.Warnings(r.Warnings)
+}
+
+func summary(p *page.Page, r *report.Report) {
+	s := r.Summary
+	p.Heading("Summary")
+	t := p.Table("", "")
+	calls := fmt.Sprintf("%s, %s, %s", units.Plural(s.Allocs, "allocation"), units.Plural(s.Reallocs, "realloc"), units.Plural(s.Frees, "free"))
+	if s.FailedCalls > 0 {
+		calls += fmt.Sprintf(", %s failed", units.Count(s.FailedCalls))
+	}
+	t.Row("Calls", calls)
+	t.Row("Allocated", units.Bytes(s.AllocatedBytes)+" in all")
+	peak := fmt.Sprintf("%s in %s", units.Bytes(s.PeakBytes), units.Plural(s.PeakBlocks, "block"))
+	run := units.Plural(s.Threads, "thread")
+	if s.Duration > 0 {
+		peak, run = peak+", at "+units.Microseconds(s.PeakTime), run+", over "+units.Microseconds(s.Duration)
+	}
+	t.Row("Peak", peak)
+	t.Row("Leaked", fmt.Sprintf("%s in %s, live at the end", units.Bytes(s.LeakedBytes), units.Plural(s.LeakedBlocks, "block")))
+	t.Row("Short-lived", units.Plural(s.ShortLivedBlocks, "block")+", freed before the thread's next allocation")
+	t.Row("Run", run+map[string]string{
+		"exit":   fmt.Sprintf("; exit status %d", r.Process.Status),
+		"signal": fmt.Sprintf("; killed by signal %d", r.Process.Status),
+		"exec":   "; replaced by exec",
+	}[r.Process.Ending])
+	if s.RecordedRSSBytes > 0 {
+		t.Row("Recorded RSS", units.Bytes(s.RecordedRSSBytes)+" at most, code and stacks included")
+	}
+	t.Row("On smalloc", fmt.Sprintf("about %s resident, and %s of page tables", units.Bytes(s.ResidentBytes), units.Bytes(s.PageTableBytes)))
+}
+
+func frame(f report.Frame) string {
+	if f.File == "" {
+		return f.Function
+	}
+	return fmt.Sprintf("%s (%s:%d)", f.Function, filepath.Base(f.File), f.Line)
+}
+
+// siteTable gives each site a row, with its callers on a second.
+func siteTable(p *page.Page, sites []report.Site, cells func(report.Site) []string, headers ...string) {
+	t := p.Table(append(headers, "Call site, and its callers")...)
+	for _, site := range sites {
+		if len(site.Stack) == 0 {
+			t.Row(append(cells(site), site.Function)...)
+			continue
+		}
+		t.Row(append(cells(site), frame(site.Stack[0]))...)
+		var callers string
+		for i, f := range site.Stack[1:] {
+			if f.Function == site.Stack[i].Function {
+				continue
+			}
+			next := "  < " + page.Shorten(f.Function, 50)
+			if callers != "" && len(callers+next) > page.Width-14*len(headers)-4 {
+				break
+			}
+			callers += next
+		}
+		if callers != "" {
+			t.Row(append(make([]string, len(headers)), callers)...)
+		}
+	}
+}
+
+func topSites(p *page.Page, r *report.Report) {
+	s := r.Summary
+	if len(r.Sites.Peak) > 0 {
+		p.Heading("Live at the peak")
+		siteTable(p, r.Sites.Peak, func(site report.Site) []string {
+			return []string{units.Bytes(site.PeakBytes), units.Percent(site.PeakBytes, s.PeakBytes), units.Count(site.PeakBlocks)}
+		}, ">Bytes", ">Share", ">Blocks")
+	}
+	p.Heading("Most calls")
+	siteTable(p, r.Sites.Count, func(site report.Site) []string {
+		return []string{units.Count(site.Allocs + site.Reallocs), units.Percent(site.Allocs+site.Reallocs, s.Allocs+s.Reallocs),
+			units.Percent(site.ShortLivedBlocks, site.Allocs+site.Reallocs)}
+	}, ">Calls", ">Share", ">Short-lived")
+	if len(r.Sites.Leaks) > 0 {
+		p.Heading("Live at the end")
+		siteTable(p, r.Sites.Leaks, func(site report.Site) []string {
+			return []string{units.Bytes(site.LeakedBytes), units.Percent(site.LeakedBytes, s.LeakedBytes), units.Count(site.LeakedBlocks)}
+		}, ">Bytes", ">Share", ">Blocks")
+	}
+}
+
+// rule puts a grower rule in words.
+func rule(threshold uint64, targets []uint64) string {
+	if len(targets) == 0 {
+		return "rule off"
+	}
+	return fmt.Sprintf("above %s to %s", units.Bytes(threshold), sizes(targets, ", "))
+}
+
+func sizes(list []uint64, separator string) string {
+	var words []string
+	for _, size := range list {
+		words = append(words, units.Bytes(size))
+	}
+	return strings.Join(words, separator)
+}
+
+func growers(p *page.Page, r *report.Report) {
+	g := r.Growers
+	p.Heading(fmt.Sprintf("Realloc growers (%s)", rule(r.Smalloc.ThresholdBytes, r.Smalloc.TargetsBytes)))
+	if r.Summary.Reallocs == 0 {
+		p.Say("The trace has no realloc of a live block.")
+		return
+	}
+	t := p.Table("", ">", "")
+	t.Row("In place", units.Count(g.InPlace), "")
+	t.Row("  hits", units.Count(g.Hits), "would have moved with the rule off")
+	t.Row("Moved", units.Count(g.Moved), "")
+	t.Row("  promotions", units.Count(g.Promotions), "sent to a larger class than was asked for")
+	t.Row("  never paid off", units.Count(g.UnpaidPromotions), "promotions that led to no hit")
+	t.Row("Copied", units.Bytes(g.BytesCopied), "")
+	t.Row("  with the rule off", units.Bytes(g.BytesCopiedRuleOff), "")
+	t.Row("  by whole slots", units.Bytes(g.BytesCopiedWholeSlots), "as smalloc's C interface does")
+	if len(g.FinalSizes) > 0 {
+		var counts []string
+		for _, size := range g.FinalSizes {
+			counts = append(counts, fmt.Sprintf("%s ≤%s", units.Count(size.Blocks), strings.ReplaceAll(units.Bytes(size.UpToBytes), " ", "")))
+		}
+		p.Say("Final sizes of the blocks that grew: %s.", strings.Join(counts, ", "))
+	}
+	if len(g.Chains) > 0 {
+		t = p.Table(">Blocks", "Grew through the classes", "Mostly in")
+		for _, chain := range g.Chains {
+			path := sizes(chain.Sizes, " > ")
+			if n := len(chain.Sizes); n > 4 {
+				path = fmt.Sprintf("%s > (%d more) > %s", sizes(chain.Sizes[:2], " > "), n-3, units.Bytes(chain.Sizes[n-1]))
+			}
+			t.Row(units.Count(chain.Blocks), path, chain.Function)
+		}
+	}
+	siteTable(p, g.Sites, func(site report.Site) []string {
+		return []string{units.Count(site.Reallocs), units.Count(site.Hits), units.Bytes(site.BytesCopied)}
+	}, ">Reallocs", ">Hits", ">Copied")
+}
+
+func classes(p *page.Page, r *report.Report) {
+	p.Heading(fmt.Sprintf("Size-class pressure (smalloc %s)", r.Smalloc.Layout))
+	t := p.Table(">Slot", ">Allocs", ">Peak slots", ">At end", ">Of class", ">Fullest slab", ">Peak waste", ">Cross-thread")
+	for _, c := range r.Classes {
+		t.Row(units.Bytes(c.SlotBytes), units.Count(c.Allocs), units.Count(c.PeakSlots), units.Count(c.FinalSlots), units.Percent(c.PeakSlots, c.Capacity),
+			fmt.Sprintf("%s (#%d)", units.Percent(c.SlabPeakSlots[c.FullestSlab], c.SlabCapacity), c.FullestSlab),
+			units.Bytes(c.PeakWasteBytes), units.Count(c.CrossThreadFrees))
+	}
+	if len(r.Sites.Waste) > 0 {
+		p.Say("Lost to rounding up, with each site's worst fit:")
+		siteTable(p, r.Sites.Waste, func(site report.Site) []string {
+			return []string{units.Bytes(site.PeakWasteBytes), units.Bytes(site.WasteBytes),
+				fmt.Sprintf("%s B in %s", units.Count(site.WorstFitBytes), units.Bytes(site.WorstFitSlotBytes))}
+		}, ">At peak", ">In all", ">Worst fit")
+	}
+}
+
+func exhaustion(p *page.Page, r *report.Report) {
+	e := r.Exhaustion
+	p.Heading("Slab exhaustion")
+	rows := []struct {
+		name     string
+		count    uint64
+		first    *report.Incident
+		headroom *report.Headroom
+	}{
+		{"Slab overflows", e.SlabOverflows, e.FirstSlabOverflow, e.SlabHeadroom},
+		{"Class overflows", e.ClassOverflows, e.FirstClassOverflow, e.ClassHeadroom},
+		{"Refused requests", e.Failed, e.FirstFailure, e.FailureHeadroom},
+	}
+	t := p.Table("", ">", "")
+	for _, row := range rows {
+		note := ""
+		if h := row.headroom; h != nil {
+			note = fmt.Sprintf("this load fits %s before the first, in the %s class", units.Plural(h.Times, "time"), units.Bytes(1<<h.Class))
+		}
+		t.Row(row.name, units.Count(row.count), note)
+	}
+	for _, row := range rows {
+		if i := row.first; i != nil {
+			p.Say("%s: the first was a request for %s bytes in the %s class, at %s (event %d), on thread %s.", row.name,
+				units.Count(i.SizeBytes), units.Bytes(1<<i.Class), units.Microseconds(i.Time), i.Position, strings.TrimSpace(fmt.Sprint(i.Thread, " ", i.ThreadName)))
+			var lines []string
+			for _, f := range i.Stack[:min(len(i.Stack), 8)] {
+				lines = append(lines, "    "+frame(f))
+			}
+			p.Lines(lines...)
+		}
+	}
+}

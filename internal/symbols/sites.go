@@ -1,0 +1,93 @@
+package symbols
+
+import (
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/heaptape/heaptape/capture/trace"
+)
+
+// A role says whether a frame can be the call site that a user would change.
+type role uint8
+
+const (
+	own      role = iota
+	plumbing      // hands a request on: a wrapper of malloc, or a standard library
+	nameless      // plumbing if plumbing called it, and otherwise the program's own
+)
+
+var wrapper = regexp.MustCompile(strings.Join([]string{
+	// xmalloc, g_try_realloc_n, CRYPTO_zalloc, Perl_safesysmalloc, sqlite3_malloc64, xstrdup
+	`^_*([[:alnum:]]+_)?(x|e|s|z|ck|try_?|safe_?|safesys|checked_|internal_)?((m|c|re|z)alloc|memalign|strn?dup|memdup)(0|64|array)?(_n)?$`,
+	`^(aligned_alloc|p?valloc|cfree|[xz]?free|g_free|Perl_safesysfree|sqlite3_free|jv_mem_\w+)$`,
+	`^sqlite3\w*(Malloc|Realloc|StrN?Dup)\w*$|^(dbMallocRawFinish|dbReallocFinish|mallocWithAlarm)$`,
+	`^_?Py(Mem|Object)_(Raw|Debug\w*)?(Malloc|Calloc|Realloc|Free)$|^(pymalloc_\w+|gc_alloc|_PyObject_GC_(Alloc|Malloc))$`,
+	`^(ruby_x\w+|objspace_x\w+|xmlMalloc\w*|l_alloc|luaM_\w+)$`,
+	// C++
+	`(^|::)operator (new|delete)`,
+	`^(std|__gnu_cxx|__cxxabiv1)::|^__cxa_allocate`,
+	// Rust: its allocation shims, and the collections and iterators of its standard library
+	`^(__rustc(\[\w+\])?::)?__(rust|rdl|rg)_`,
+	`^<*(&(mut )?)?(alloc|core|std|hashbrown|allocator_api2)::|^<[^ ]* as (alloc|core)::`,
+}, "|"))
+
+// ownTraitImpl matches a Rust method that implements a standard trait for a type of the program's.
+var ownTraitImpl = regexp.MustCompile(`^<(&(mut )?)?\w+::`)
+
+var standardCrate = regexp.MustCompile(`^<*(&(mut )?)?(alloc|core|std|hashbrown|allocator_api2)::`)
+
+var runtimeLibrary = regexp.MustCompile(`^(libc|libc\+\+|libc\+\+abi|libstdc\+\+|libgcc_s|libpthread|ld-linux[^.]*|libheaptape[^.]*)[.-]`)
+
+func (t *Table) roleOf(f Frame) role {
+	key := f.Module + "\x00" + f.Function
+	r, known := t.roles[key]
+	if known {
+		return r
+	}
+	switch {
+	case runtimeLibrary.MatchString(filepath.Base(f.Module)),
+		slices.ContainsFunc(t.options.Skip, func(skip *regexp.Regexp) bool { return skip.MatchString(f.Function) }):
+		r = plumbing
+	case f.Mangled == "":
+		r = nameless
+	case ownTraitImpl.MatchString(f.Function) && !standardCrate.MatchString(f.Function) && !strings.Contains(f.Function, "GlobalAlloc"):
+	case wrapper.MatchString(f.Function):
+		r = plumbing
+	}
+	t.roles[key] = r
+	return r
+}
+
+// Site returns the frame that asked for the memory, and how many frames lie inside it. It is the
+// innermost that is no plumbing; if all are, it is the innermost. The stack must not be zero.
+func (t *Table) Site(id trace.StackID) (site Frame, inside int) {
+	var siteModule trace.ModuleID
+	found, depth := false, 0
+search:
+	for s := id; s != 0; s = t.catalog.Stack(s).Caller {
+		location := t.catalog.Stack(s).Location
+		for _, f := range t.Frames(location) {
+			switch r := t.roleOf(f); {
+			case r != plumbing && !found:
+				site, siteModule, inside, found = f, t.catalog.Location(location).Module, depth, true
+				if r == own {
+					break search
+				}
+			case r == plumbing && f.Module == site.Module:
+				found = false // what had no name was a part of this wrapper
+			case found && (r != nameless || depth > inside+2):
+				break search
+			}
+			depth++
+		}
+	}
+	if !found {
+		return t.Frames(t.catalog.Stack(id).Location)[0], 0
+	}
+	if site.Mangled == "" && siteModule != 0 {
+		t.unnamed[siteModule]++
+	}
+	return site, inside
+}

@@ -1,0 +1,290 @@
+package replay
+
+import (
+	"cmp"
+	"fmt"
+
+	"github.com/heaptape/heaptape/capture/trace"
+	"github.com/heaptape/heaptape/internal/blocks"
+)
+
+// A survey is what a first pass over the trace finds.
+type survey struct {
+	*blocks.Outcome
+	calls, peak uint64
+	peakAt      uint64 // the number of calls made when the peak is first reached
+	peakTouched uint64 // counting at most a page of each block
+	threads     int
+	aligned     bool
+}
+
+func takeSurvey(source *blocks.Source) (s survey, err error) {
+	var live, touched uint64
+	var seen []bool
+	s.Outcome, err = source.Each(func(ops []blocks.Op) error {
+		for i := range ops {
+			op := &ops[i]
+			if op.Kind > blocks.Forget {
+				continue
+			}
+			s.calls++
+			if live += op.Size - op.OldSize; live > s.peak {
+				s.peak, s.peakAt = live, s.calls
+			}
+			touched += min(op.Size, 4096) - min(op.OldSize, 4096)
+			s.peakTouched = max(s.peakTouched, touched)
+			s.aligned = s.aligned || op.AlignShift > 4
+			if seen = reach(seen, int(op.Thread)); !seen[op.Thread] {
+				seen[op.Thread] = true
+				s.threads++
+			}
+		}
+		return nil
+	})
+	return s, err
+}
+
+// reach extends a slice with zeros until it has the index.
+func reach[T any](s []T, index int) []T {
+	if index < len(s) {
+		return s
+	}
+	return append(s, make([]T, index+1-len(s))...)
+}
+
+// A planner cuts the operations into phases and batches.
+//
+// Within a phase, threads drift freely, but for waiting on each other's blocks. A phase ends before
+// any interleaving of it could take the heap more than 2% (or 64 KiB) past the recorded peak, and
+// one ends exactly at that peak. So the replay reaches the peak, and stays within that of it.
+type planner struct {
+	survey  survey
+	options *Options
+	store   *planStore
+
+	workers []*worker // by ThreadID; all in one with Serial
+	idle    []uint32  // worker numbers to use again
+	exited  []uint32  // and those that will be, after this batch
+	started uint32    // worker numbers handed out
+	spawns  int       // in this batch
+
+	blocks  []plannedBlock // by the resolver's number
+	spare   []uint32
+	highest uint32
+
+	calls     uint64
+	live      uint64
+	firstTime int64
+	phase     uint32
+	active    []*worker
+	ceiling   uint64 // the most that can be live in this phase
+	pending   int    // ops in this phase
+
+	tasks   []task
+	ops     []op
+	origins []origin
+}
+
+type worker struct {
+	number  uint32
+	flags   uint32
+	ops     []op
+	origins []origin
+	freed   []uint32 // block numbers that only this worker may reuse in this phase
+	net     int64    // bytes allocated less bytes freed in this phase
+	high    int64
+	time    int64
+	place   uint32 // in planner.active, plus one
+	first   uint32 // where its ops went in the batch
+}
+
+type plannedBlock struct {
+	number uint32
+	phase  uint32 // of the latest op on it
+	worker *worker
+	index  uint32
+	size   uint64
+}
+
+// An origin says which event an op came from. Only a plan for verifying has them.
+type origin struct {
+	position uint64
+	thread   trace.ThreadID
+	stack    trace.StackID
+}
+
+func makePlan(source *blocks.Source, s survey, options *Options) (*planStore, error) {
+	store, err := newPlanStore()
+	if err != nil {
+		return nil, err
+	}
+	p := &planner{survey: s, options: options, store: store, phase: 1}
+	_, err = source.Each(func(ops []blocks.Op) (err error) {
+		for i := 0; i < len(ops) && err == nil; i++ {
+			err = p.add(&ops[i])
+		}
+		return err
+	})
+	// Freeing what is left checks its contents.
+	for id := 0; id < len(p.blocks) && options.Verify && err == nil; id++ {
+		if b := p.blocks[id]; b.number != 0 {
+			err = p.add(&blocks.Op{Kind: blocks.Free, Block: uint32(id), Thread: 1, OldSize: b.size})
+		}
+	}
+	if err = cmp.Or(err, p.endBatch(false)); err != nil {
+		store.close()
+		return nil, err
+	}
+	store.blocks = p.highest + 1
+	return store, nil
+}
+
+func (p *planner) add(o *blocks.Op) error {
+	if o.Kind == blocks.RSS {
+		return nil
+	}
+	thread := int(o.Thread)
+	if p.options.Serial {
+		thread = 0
+	}
+	p.workers = reach(p.workers, thread)
+	w := p.workers[thread]
+	if o.Kind == blocks.ThreadEnd {
+		if w != nil && w.number != 0 { // worker 0 is the runner's main thread, as it was the program's
+			p.activate(w)
+			w.flags |= taskExits
+			p.workers[thread], p.exited = nil, append(p.exited, w.number)
+		}
+		return p.makeRoom()
+	}
+	if w == nil {
+		if w = p.newWorker(); w == nil {
+			return fmt.Errorf("the trace has more than %d threads at once; replay it with --serial", maxWorkers)
+		}
+		p.workers[thread] = w
+	}
+
+	change := int64(o.Size - o.OldSize)
+	if rise := w.net + change - w.high; rise > 0 && p.ceiling+uint64(rise) > p.survey.peak+max(p.survey.peak/50, 64<<10) {
+		p.endPhase()
+	}
+	if w.net += change; w.net > w.high {
+		p.ceiling += uint64(w.net - w.high)
+		w.high = w.net
+	}
+	p.live += uint64(change)
+	p.activate(w)
+	p.emitCall(w, o)
+	if p.calls++; p.calls == p.survey.peakAt {
+		return p.endBatch(true)
+	}
+	return p.makeRoom()
+}
+
+func (p *planner) makeRoom() error {
+	const mostPerCall, mostSpawns = 4, 512
+	if len(p.ops)+p.pending > batchOps-mostPerCall || len(p.tasks)+len(p.active) >= batchTasks || p.spawns >= mostSpawns {
+		return p.endBatch(false)
+	}
+	return nil
+}
+
+func (p *planner) newWorker() *worker {
+	w := &worker{number: p.started, flags: taskSpawns, time: -1}
+	if n := len(p.idle); n > 0 {
+		w.number, p.idle = p.idle[n-1], p.idle[:n-1]
+	} else if p.started++; p.started > maxWorkers {
+		return nil
+	}
+	p.spawns++
+	return w
+}
+
+func (p *planner) activate(w *worker) {
+	if w.place == 0 {
+		p.active = append(p.active, w)
+		w.place = uint32(len(p.active))
+	}
+}
+
+func (p *planner) emit(w *worker, o *blocks.Op, planned op) {
+	if w.ops = append(w.ops, planned); p.options.Verify {
+		w.origins = append(w.origins, origin{o.Position, o.Thread, o.Stack})
+	}
+	p.pending++
+}
+
+func (p *planner) emitCall(w *worker, o *blocks.Op) {
+	if p.calls == 0 {
+		p.firstTime = o.Time
+	}
+	if p.options.Speed > 0 && o.Time > w.time {
+		w.time = o.Time
+		p.emit(w, o, op{header: opSleep, size: uint64(float64(o.Time-p.firstTime) * 1000 / p.options.Speed)})
+	}
+	p.blocks = reach(p.blocks, int(o.Block))
+	b, align := &p.blocks[o.Block], uint32(o.AlignShift)<<8
+	if b.number == 0 {
+		b.number = p.newBlock(w)
+	} else if b.phase == p.phase && b.worker != w {
+		b.worker.ops[b.index].header |= flagAwaited
+		p.emit(w, o, op{header: opWait, block: b.worker.place - 1, size: uint64(b.index)})
+	}
+	b.phase, b.worker, b.index, b.size = p.phase, w, uint32(len(w.ops)), o.Size
+	switch {
+	case o.Kind == blocks.Realloc:
+		p.emit(w, o, op{opRealloc | align, b.number, max(o.Size, 1)})
+		p.emit(w, o, op{opOldSize, 0, o.OldSize})
+	case o.Kind == blocks.Free || o.Kind == blocks.Forget:
+		p.emit(w, o, op{opFree, b.number, o.OldSize})
+		w.freed, *b = append(w.freed, b.number), plannedBlock{}
+	case o.Zeroed:
+		p.emit(w, o, op{opZeroed | align, b.number, o.Size})
+	default:
+		p.emit(w, o, op{opAlloc | align, b.number, o.Size})
+	}
+}
+
+func (p *planner) newBlock(w *worker) uint32 {
+	for _, list := range []*[]uint32{&w.freed, &p.spare} {
+		if n := len(*list); n > 0 {
+			number := (*list)[n-1]
+			*list = (*list)[:n-1]
+			return number
+		}
+	}
+	p.highest++
+	return p.highest
+}
+
+func (p *planner) endPhase() {
+	start, end := len(p.ops), uint32(len(p.tasks)+len(p.active))
+	for _, w := range p.active {
+		w.first = uint32(len(p.ops))
+		p.tasks = append(p.tasks, task{w.number, w.flags, w.first, uint32(len(w.ops)), end})
+		p.ops, p.origins, p.spare = append(p.ops, w.ops...), append(p.origins, w.origins...), append(p.spare, w.freed...)
+	}
+	for i := start; i < len(p.ops) && len(p.active) > 1; i++ {
+		if o := &p.ops[i]; o.kind() == opWait {
+			o.size += uint64(p.active[o.block].first)
+		}
+	}
+	for _, w := range p.active {
+		if cap(w.ops) > 2*batchOps/len(p.active) { // or each of 1,000 threads might keep a batch's worth
+			w.ops, w.origins = nil, nil
+		}
+		*w = worker{number: w.number, ops: w.ops[:0], origins: w.origins[:0], freed: w.freed[:0], time: w.time}
+	}
+	p.active, p.pending, p.ceiling = p.active[:0], 0, p.live
+	p.phase++
+}
+
+func (p *planner) endBatch(atPeak bool) error {
+	if p.endPhase(); len(p.tasks) == 0 {
+		return nil
+	}
+	err := p.store.add(p.tasks, p.ops, p.origins, atPeak)
+	p.tasks, p.ops, p.origins, p.spawns = p.tasks[:0], p.ops[:0], p.origins[:0], 0
+	p.idle, p.exited = append(p.idle, p.exited...), p.exited[:0]
+	return err
+}

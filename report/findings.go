@@ -1,0 +1,82 @@
+package report
+
+import (
+	"fmt"
+	"syscall"
+
+	"github.com/heaptape/heaptape/core"
+	"github.com/heaptape/heaptape/internal/units"
+	"golang.org/x/sys/unix"
+)
+
+// findings picks the few things in a report that matter, the gravest first, and puts them in words.
+func (r *Report) findings() []string {
+	var found []string
+	say := func(format string, arguments ...any) { found = append(found, fmt.Sprintf(format, arguments...)) }
+	s, g, e := r.Summary, r.Growers, r.Exhaustion
+	if r.Process.Ending == "signal" {
+		say("The program was killed by signal %d (%s).", r.Process.Status, unix.SignalName(syscall.Signal(r.Process.Status)))
+	}
+	if s.Allocs+s.Reallocs == 0 {
+		say("No allocation was recorded.")
+		return found
+	}
+
+	switch {
+	case e.Failed > 0 && e.FirstFailure.Class > core.MaxClass:
+		say("smalloc would refuse %s; the first, for %s, is over its limit of 2 GiB%s.",
+			units.Plural(e.Failed, "request"), units.Bytes(e.FirstFailure.SizeBytes), in(e.FirstFailure.Stack))
+	case e.Failed > 0:
+		say("smalloc would refuse %s, having run out of slots of %s and up%s.",
+			units.Plural(e.Failed, "request"), units.Bytes(1<<e.FirstFailure.Class), in(e.FirstFailure.Stack))
+	case e.ClassOverflows > 0:
+		say("smalloc's %s class fills up, and spills %s into larger ones%s.",
+			units.Bytes(1<<e.FirstClassOverflow.Class), units.Plural(e.ClassOverflows, "request"), in(e.FirstClassOverflow.Stack))
+	}
+
+	say("The heap peaks at %s in %s%s.", units.Bytes(s.PeakBytes), units.Plural(s.PeakBlocks, "block"),
+		led(r.Sites.Peak, "holds", s.PeakBytes, func(u Usage) uint64 { return u.PeakBytes }))
+	if s.LeakedBytes >= 64<<10 || s.LeakedBytes > s.PeakBytes/100 {
+		say("At the end, %s in %s is still live%s.", units.Bytes(s.LeakedBytes), units.Plural(s.LeakedBlocks, "block"),
+			led(r.Sites.Leaks, "holds", s.LeakedBytes, func(u Usage) uint64 { return u.LeakedBytes }))
+	}
+	if calls := s.Allocs + s.Reallocs; calls >= 1000 {
+		say("Of %s, %s are freed before their thread's next%s.", units.Plural(s.Allocs, "allocation"), units.Percent(s.ShortLivedBlocks, s.Allocs),
+			led(r.Sites.Count, "makes", calls, func(u Usage) uint64 { return u.Allocs + u.Reallocs }))
+	}
+	if s.PeakWasteBytes >= 64<<10 && s.PeakWasteBytes > s.PeakBytes/5 {
+		say("Rounding up to smalloc's classes adds %s (%s) at the peak%s.", units.Bytes(s.PeakWasteBytes), units.Percent(s.PeakWasteBytes, s.PeakBytes),
+			led(r.Sites.Waste, "causes", s.PeakWasteBytes, func(u Usage) uint64 { return u.PeakWasteBytes }))
+	}
+	if g.Hits > 0 && g.BytesCopiedRuleOff > g.BytesCopied {
+		say("The grower rule saves %s and %s of copying (%s); %s of its %s never paid off.",
+			units.Plural(g.Hits, "move"), units.Bytes(g.BytesCopiedRuleOff-g.BytesCopied),
+			units.Percent(g.BytesCopiedRuleOff-g.BytesCopied, g.BytesCopiedRuleOff), units.Count(g.UnpaidPromotions), units.Plural(g.Promotions, "promotion"))
+	} else if g.Promotions > 0 {
+		say("The grower rule promotes %s, and saves no move.", units.Plural(g.Promotions, "block"))
+	}
+	if e.ClassHeadroom != nil && e.FailureHeadroom != nil {
+		say("smalloc has room for %s times this load before a class overflows (the %s class first).",
+			units.Count(e.ClassHeadroom.Times), units.Bytes(1<<e.ClassHeadroom.Class))
+	}
+	return found
+}
+
+// led names the first of some sites and its share.
+func led(sites []Site, verb string, whole uint64, part func(Usage) uint64) string {
+	if len(sites) == 0 || sites[0].Function == noStack {
+		return ""
+	}
+	of := map[string]string{"makes": "of all calls"}[verb]
+	if of == "" {
+		of = "of that"
+	}
+	return fmt.Sprintf("; %s %s %s %s", sites[0].Function, verb, units.Percent(part(sites[0].Usage), whole), of)
+}
+
+func in(stack []Frame) string {
+	if len(stack) == 0 {
+		return ""
+	}
+	return ", first in " + stack[0].Function
+}

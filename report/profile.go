@@ -1,0 +1,137 @@
+package report
+
+import (
+	"fmt"
+	"io"
+	"math"
+	"slices"
+	"strings"
+
+	"github.com/google/pprof/profile"
+	"github.com/heaptape/heaptape/capture/trace"
+	"github.com/heaptape/heaptape/internal/blocks"
+	"github.com/heaptape/heaptape/internal/page"
+	"github.com/heaptape/heaptape/internal/symbols"
+	"github.com/heaptape/heaptape/internal/units"
+)
+
+var sampleTypes = []struct {
+	name, unit string
+	value      func(*Usage) uint64
+}{
+	{"alloc_objects", "count", func(u *Usage) uint64 { return u.Allocs }},
+	{"alloc_space", "bytes", func(u *Usage) uint64 { return u.AllocatedBytes }},
+	{"inuse_objects", "count", func(u *Usage) uint64 { return u.LeakedBlocks }},
+	{"inuse_space", "bytes", func(u *Usage) uint64 { return u.LeakedBytes }},
+	{"peak_space", "bytes", func(u *Usage) uint64 { return u.PeakBytes }},
+	{"waste_space", "bytes", func(u *Usage) uint64 { return u.WasteBytes }},
+	{"realloc_copied", "bytes", func(u *Usage) uint64 { return u.BytesCopied }},
+	{"grower_hits", "count", func(u *Usage) uint64 { return u.Hits }},
+}
+
+// WriteProfile writes the report's call stacks as a gzipped pprof profile, whose totals are the
+// report's. The report must have come from [Build]. An empty defaultType means "peak_space".
+func (r *Report) WriteProfile(w io.Writer, defaultType string) error {
+	catalog := r.outcome.Catalog
+	p := &profile.Profile{
+		DefaultSampleType: "peak_space",
+		PeriodType:        &profile.ValueType{Type: "space", Unit: "bytes"}, Period: 1,
+		TimeNanos: catalog.Origin.Started * 1000, DurationNanos: r.Summary.Duration * 1000,
+	}
+	for _, t := range sampleTypes {
+		p.SampleType = append(p.SampleType, &profile.ValueType{Type: t.name, Unit: t.unit})
+	}
+	if defaultType != "" {
+		if !slices.ContainsFunc(p.SampleType, func(t *profile.ValueType) bool { return t.Type == defaultType }) {
+			return fmt.Errorf("profiles have no sample type %q", defaultType)
+		}
+		p.DefaultSampleType = defaultType
+	}
+	b := profileBuilder{p, catalog, r.names, map[trace.LocationID]*profile.Location{}, map[trace.ModuleID]*profile.Mapping{}, map[[2]string]*profile.Function{}}
+	for i := range r.cells {
+		c := &r.cells[i]
+		sample := &profile.Sample{
+			Location: b.stack(c.stack),
+			Label:    map[string][]string{"size_class": {strings.ReplaceAll(units.Bytes(1<<c.class), " ", "")}},
+			NumLabel: map[string][]int64{"tid": {int64(blocks.TID(catalog, c.thread))}, "class": {int64(c.class)}},
+			NumUnit:  map[string][]string{"tid": {""}, "class": {""}},
+		}
+		name := catalog.Thread(c.thread).Name
+		if name == "" {
+			name = fmt.Sprint(blocks.TID(catalog, c.thread))
+		}
+		sample.Label["thread"] = []string{page.Clean(name)}
+		for _, t := range sampleTypes {
+			sample.Value = append(sample.Value, int64(t.value(&c.Usage)))
+		}
+		p.Sample = append(p.Sample, sample)
+	}
+	// pprof takes the first mapping for the program.
+	if i := slices.IndexFunc(p.Mapping, func(m *profile.Mapping) bool { return !strings.Contains(m.File, ".so") }); i > 0 {
+		p.Mapping[0], p.Mapping[i] = p.Mapping[i], p.Mapping[0]
+	}
+	for _, warning := range r.Warnings {
+		p.Comments = append(p.Comments, "warning: "+page.Clean(warning))
+	}
+	return p.Write(w)
+}
+
+type profileBuilder struct {
+	profile   *profile.Profile
+	catalog   *trace.Catalog
+	names     *symbols.Table
+	locations map[trace.LocationID]*profile.Location
+	mappings  map[trace.ModuleID]*profile.Mapping
+	functions map[[2]string]*profile.Function
+}
+
+func (b *profileBuilder) stack(id trace.StackID) (locations []*profile.Location) {
+	if id == 0 {
+		return []*profile.Location{b.location(0)}
+	}
+	for ; id != 0; id = b.catalog.Stack(id).Caller {
+		locations = append(locations, b.location(b.catalog.Stack(id).Location))
+	}
+	return locations
+}
+
+func (b *profileBuilder) location(id trace.LocationID) *profile.Location {
+	if location := b.locations[id]; location != nil {
+		return location
+	}
+	location := &profile.Location{ID: uint64(len(b.profile.Location) + 1)}
+	frames := []symbols.Frame{{Function: noStack}}
+	if id != 0 {
+		frames, location.Address = b.names.Frames(id), b.catalog.Location(id).Address
+		location.Mapping = b.mapping(b.catalog.Location(id).Module)
+	}
+	for _, f := range frames {
+		location.Line = append(location.Line, profile.Line{Function: b.function(f), Line: int64(f.Line)})
+	}
+	b.locations[id], b.profile.Location = location, append(b.profile.Location, location)
+	return location
+}
+
+// mapping places a module at zero, since addresses are relative to the file. It is marked as fully
+// symbolized, or pprof would redo the work with whatever file is at that path now.
+func (b *profileBuilder) mapping(id trace.ModuleID) *profile.Mapping {
+	if id != 0 && b.mappings[id] == nil {
+		module := b.catalog.Module(id)
+		b.mappings[id] = &profile.Mapping{
+			ID: uint64(len(b.profile.Mapping) + 1), Limit: math.MaxUint32 << 12, File: page.Clean(module.Path), BuildID: page.Clean(module.BuildID),
+			HasFunctions: true, HasFilenames: true, HasLineNumbers: true, HasInlineFrames: true,
+		}
+		b.profile.Mapping = append(b.profile.Mapping, b.mappings[id])
+	}
+	return b.mappings[id]
+}
+
+func (b *profileBuilder) function(f symbols.Frame) *profile.Function {
+	key := [2]string{f.Function, f.File}
+	if b.functions[key] == nil {
+		b.functions[key] = &profile.Function{ID: uint64(len(b.profile.Function) + 1),
+			Name: page.Clean(f.Function), SystemName: page.Clean(f.Mangled), Filename: page.Clean(f.File)}
+		b.profile.Function = append(b.profile.Function, b.functions[key])
+	}
+	return b.functions[key]
+}

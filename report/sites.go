@@ -1,0 +1,118 @@
+package report
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+
+	"github.com/heaptape/heaptape/capture/trace"
+	"github.com/heaptape/heaptape/internal/symbols"
+)
+
+// noStack stands for the function of calls that have no stack.
+const noStack = "(no stack)"
+
+func (u *Usage) add(more *Usage) {
+	u.Allocs += more.Allocs
+	u.Reallocs += more.Reallocs
+	u.AllocatedBytes += more.AllocatedBytes
+	u.PeakBytes += more.PeakBytes
+	u.PeakBlocks += more.PeakBlocks
+	u.LeakedBytes += more.LeakedBytes
+	u.LeakedBlocks += more.LeakedBlocks
+	u.ShortLivedBlocks += more.ShortLivedBlocks
+	u.WasteBytes += more.WasteBytes
+	u.PeakWasteBytes += more.PeakWasteBytes
+	u.Moved += more.Moved
+	u.Promotions += more.Promotions
+	u.Hits += more.Hits
+	u.BytesCopied += more.BytesCopied
+	if more.worstWaste() > u.worstWaste() {
+		u.WorstFitBytes, u.WorstFitSlotBytes = more.WorstFitBytes, more.WorstFitSlotBytes
+	}
+}
+
+func (u *Usage) worstWaste() uint64 { return u.WorstFitSlotBytes - u.WorstFitBytes }
+
+// A siteIndex groups stacks by the function that is their call site.
+type siteIndex struct {
+	names     *symbols.Table
+	functions map[trace.StackID]string
+	sites     map[string]*siteEntry
+}
+
+type siteEntry struct {
+	Usage
+	stacks map[trace.StackID]*Usage
+}
+
+func newSiteIndex(cells []cell, names *symbols.Table) *siteIndex {
+	x := &siteIndex{names, map[trace.StackID]string{0: noStack}, map[string]*siteEntry{}}
+	for i := range cells {
+		c := &cells[i]
+		function := x.function(c.stack)
+		entry := x.sites[function]
+		if entry == nil {
+			entry = &siteEntry{stacks: map[trace.StackID]*Usage{}}
+			x.sites[function] = entry
+		}
+		if entry.stacks[c.stack] == nil {
+			entry.stacks[c.stack] = &Usage{}
+		}
+		entry.add(&c.Usage)
+		entry.stacks[c.stack].add(&c.Usage)
+	}
+	return x
+}
+
+func (x *siteIndex) function(stack trace.StackID) string {
+	function, known := x.functions[stack]
+	if !known {
+		site, _ := x.names.Site(stack)
+		function = site.Function
+		x.functions[stack] = function
+	}
+	return function
+}
+
+// A rank orders sites by its first figure, then its second.
+type rank [2]uint64
+
+func (r rank) compare(other rank) int { return slices.Compare(other[:], r[:]) }
+
+// top returns the highest-ranking sites, leaving out those that rank zero.
+func (x *siteIndex) top(n int, measure func(*Usage) rank) []Site {
+	sites := []Site{}
+	for _, function := range slices.SortedFunc(maps.Keys(x.sites), func(a, b string) int {
+		return cmp.Or(measure(&x.sites[a].Usage).compare(measure(&x.sites[b].Usage)), cmp.Compare(a, b))
+	}) {
+		entry := x.sites[function]
+		if len(sites) == n || measure(&entry.Usage) == (rank{}) {
+			break
+		}
+		heaviest := slices.MinFunc(slices.Collect(maps.Keys(entry.stacks)), func(a, b trace.StackID) int {
+			return cmp.Or(measure(entry.stacks[a]).compare(measure(entry.stacks[b])), cmp.Compare(a, b))
+		})
+		site := Site{Function: function, Usage: entry.Usage}
+		site.Stack, site.Via = x.stack(heaviest)
+		sites = append(sites, site)
+	}
+	return sites
+}
+
+// stack returns a stack from its call site outwards, and the function that the site called.
+func (x *siteIndex) stack(id trace.StackID) (stack []Frame, via string) {
+	stack = []Frame{}
+	if id == 0 {
+		return stack, ""
+	}
+	frames := x.names.Stack(id)
+	_, inside := x.names.Site(id)
+	if inside > 0 {
+		via = frames[inside-1].Function
+	}
+	for _, f := range frames[inside:] {
+		stack = append(stack, Frame{f.Function, f.File, f.Line, f.Module})
+	}
+	return stack, via
+}
