@@ -1,0 +1,150 @@
+// Command bench makes the measurements that docs/performance.md quotes, and prints them as
+// Markdown tables. Run it from the repository's root on a quiet machine:
+//
+//	go run ./cmd/bench [-runs N] [-only WORKLOAD] [BENCHMARK...]
+package main
+
+import (
+	"cmp"
+	"flag"
+	"fmt"
+	"log"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/heaptape/heaptape/internal/workload"
+)
+
+var benchmarks = []struct {
+	name string
+	run  func(*bench)
+}{
+	{"record", (*bench).record},
+	{"startup", (*bench).startup},
+	{"recorder-memory", (*bench).recorderMemory},
+}
+
+type bench struct {
+	directory string
+	heaptape  string
+	runs      int
+	only      string
+}
+
+func main() {
+	log.SetFlags(0)
+	b := &bench{}
+	flag.IntVar(&b.runs, "runs", 5, "interleaved runs of each command")
+	flag.StringVar(&b.only, "only", "", "take only the workloads whose names hold this")
+	flag.Parse()
+	chosen := flag.Args()
+	var names []string
+	for _, benchmark := range benchmarks {
+		names = append(names, benchmark.name)
+	}
+	for _, name := range chosen {
+		if !slices.Contains(names, name) {
+			log.Fatalf("no benchmark is called %q; there are: %s", name, strings.Join(names, ", "))
+		}
+	}
+	b.directory = must(os.MkdirTemp("", "heaptape-bench"))
+	defer os.RemoveAll(b.directory)
+	b.heaptape = b.path("heaptape")
+	execute("env", "CGO_ENABLED=0", "go", "build", "-o", b.heaptape, "./cmd/heaptape")
+	execute(b.recording("warm", []string{"true"})...) // builds the shim
+	for _, benchmark := range benchmarks {
+		if len(chosen) == 0 || slices.Contains(chosen, benchmark.name) {
+			fmt.Printf("\n## %s\n\n", benchmark.name)
+			benchmark.run(b)
+		}
+	}
+}
+
+func must[T any](value T, err error) T {
+	if err != nil {
+		log.Fatal(err)
+	}
+	return value
+}
+
+func (b *bench) path(name string) string { return filepath.Join(b.directory, name) }
+
+// A cost is what one command took, with its descendants.
+type cost struct {
+	wall, cpu time.Duration
+	rss       uint64
+}
+
+func execute(words ...string) cost {
+	command := exec.Command(words[0], words[1:]...)
+	command.Env = append(os.Environ(), workload.Environment...)
+	var complaints strings.Builder
+	command.Stderr = &complaints
+	start := time.Now()
+	if err := command.Run(); err != nil {
+		log.Fatalf("%s: %v\n%s", strings.Join(words, " "), err, &complaints)
+	}
+	state := command.ProcessState
+	return cost{time.Since(start), state.UserTime() + state.SystemTime(), uint64(state.SysUsage().(*syscall.Rusage).Maxrss) << 10}
+}
+
+// interleave runs the commands in turn, over and over, and returns each one's median cost.
+func (b *bench) interleave(runs int, commands ...[]string) []cost {
+	all := make([][]cost, len(commands))
+	for range runs {
+		for i, command := range commands {
+			all[i] = append(all[i], execute(command...))
+		}
+	}
+	medians := make([]cost, len(commands))
+	for i, costs := range all {
+		medians[i] = cost{
+			median(costs, func(c cost) time.Duration { return c.wall }),
+			median(costs, func(c cost) time.Duration { return c.cpu }),
+			median(costs, func(c cost) uint64 { return c.rss }),
+		}
+	}
+	return medians
+}
+
+func median[T any, N cmp.Ordered](items []T, figure func(T) N) N {
+	return figure(slices.SortedFunc(slices.Values(items), func(a, b T) int { return cmp.Compare(figure(a), figure(b)) })[len(items)/2])
+}
+
+func header(cells ...string) {
+	row(cells...)
+	fmt.Println("| --- |" + strings.Repeat(" ---: |", len(cells)-1))
+}
+
+func row(cells ...string) { fmt.Println("| " + strings.Join(cells, " | ") + " |") }
+
+func ratio[N time.Duration | uint64 | float64](a, b N) string { return fmt.Sprintf("%.2f", float64(a)/float64(b)) }
+
+// workloads visits the real programs and, if asked, the loops.
+func (b *bench) workloads(loops bool, visit func(name string, command []string)) {
+	for _, name := range workload.Real {
+		if strings.Contains(name, b.only) {
+			visit(name, must(workload.Command(name, b.directory, 100)))
+		}
+	}
+	for _, threads := range []int{1, 2, 16} {
+		if name := fmt.Sprintf("loop × %d", threads); loops && strings.Contains(name, b.only) {
+			visit(name, must(workload.Loop(b.directory, threads, 10_000_000)))
+		}
+	}
+}
+
+// recording returns the command that records another to the named trace.
+func (b *bench) recording(trace string, command []string, flags ...string) []string {
+	return slices.Concat([]string{b.heaptape, "record", "--force", "-o", b.path(trace)}, flags, []string{"--"}, command)
+}
+
+// heaptracking writes the named trace with ".zst" added.
+func (b *bench) heaptracking(trace string, command []string) []string {
+	return slices.Concat([]string{"heaptrack", "-o", b.path(trace)}, command)
+}

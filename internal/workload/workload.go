@@ -1,0 +1,93 @@
+// Package workload gives the benchmarks and the tests real programs to run, with made-up input.
+package workload
+
+import (
+	"bytes"
+	_ "embed"
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+)
+
+// Real names the workloads that are programs from a distribution. Each is also its command.
+var Real = []string{"jq", "sqlite3", "python3", "perl", "rg"}
+
+// Environment is what the workloads need set: Python's objects from malloc, and no hash seed or
+// locale to make two runs differ.
+var Environment = []string{"PYTHONMALLOC=malloc", "PYTHONHASHSEED=0", "PERL_HASH_SEED=0", "LC_ALL=C"}
+
+//go:embed programs/loop.c
+var loopSource []byte
+
+// Loop returns a command in which some threads make some calls between them and do nothing else.
+func Loop(directory string, threads, calls int) ([]string, error) {
+	path := filepath.Join(directory, "loop")
+	if _, err := os.Stat(path); err != nil {
+		compile := exec.Command("cc", "-O2", "-g", "-pthread", "-xc", "-", "-o", path)
+		compile.Stdin = bytes.NewReader(loopSource)
+		if output, err := compile.CombinedOutput(); err != nil {
+			return nil, fmt.Errorf("cannot build the loop: %w: %s", err, output)
+		}
+	}
+	return []string{path, fmt.Sprint(threads), fmt.Sprint(calls)}, nil
+}
+
+// Command returns one of Real, after writing its input to the directory. At a scale of 100 each
+// makes a few million calls.
+func Command(name, directory string, scale int) ([]string, error) {
+	words, err := command(name, directory, scale)
+	for i := range words { // heaptrack cannot read back a command line with a newline in it
+		words[i] = strings.Join(strings.Fields(words[i]), " ")
+	}
+	return words, err
+}
+
+func command(name, directory string, scale int) ([]string, error) {
+	program, err := exec.LookPath(name)
+	if err != nil {
+		return nil, err
+	}
+	switch name {
+	case "jq":
+		input, err := writeRecords(directory, 700*scale)
+		return []string{program, "-c", "-s", `group_by(.city) | map({city: .[0].city, names: map(.name | ascii_upcase) | unique | length,` +
+			` tags: [.[].tags[]] | join(",") | length})`, input}, err
+	case "sqlite3":
+		return []string{program, "-init", "/dev/null", ":memory:", fmt.Sprintf(`create table t(id integer primary key, name text, city text);
+			with recursive n(i) as (select 1 union all select i+1 from n where i < %d)
+			insert into t select i, printf('name-%%d', i*7919%%100003), printf('city-%%d', i%%977) from n;
+			create index by_name on t(name);
+			select count(*), sum(length(all_names)) from (select group_concat(upper(name)) all_names from t group by city);
+			select count(*) from t a join t b on a.name = b.name where replace(a.city, 'c', 'k') like 'k%%';`, 4000*scale)}, nil
+	case "python3":
+		real, err := exec.Command(program, "-c", "import sys; print(sys.executable)").Output() // past any version manager's script
+		return []string{strings.TrimSpace(string(real)), "-c", fmt.Sprintf(`import json, re, collections;
+rows = [{"id": i, "name": f"user {i * 7919 %% 100003}", "tags": [str(i %% 13), str(i %% 101)]} for i in range(%d)];
+text = json.dumps(rows);
+words = collections.Counter(re.findall(r"\w+", text));
+print(len(sorted(json.loads(text), key=lambda row: row["name"])), len(words))`, 1000*scale)}, err
+	case "perl":
+		return []string{program, "-e", fmt.Sprintf(`my (%%h, $text);
+			for my $i (1..%d) { my $k = "key" . $i * 7919 %% 50021; push @{$h{$k}}, {id => $i, name => "n$i"}; $text .= "$k $i\n" }
+			my @sorted = map { join ",", map { uc $_->{name} } @{$h{$_}} } sort keys %%h;
+			print scalar(@sorted), " ", scalar(my @words = split /\s+/, $text), "\n"`, 3000*scale)}, nil
+	case "rg":
+		input, err := writeRecords(directory, 1500*scale)
+		return []string{program, "--no-config", "--json", "--no-mmap", `[a-z]+\d+`, input}, err
+	}
+	return nil, fmt.Errorf("no workload is called %q", name)
+}
+
+func writeRecords(directory string, count int) (string, error) {
+	var text bytes.Buffer
+	random := rand.New(rand.NewPCG(1, 2))
+	for id := range count {
+		fmt.Fprintf(&text, `{"id":%d,"name":"user%d","city":"city%d","tags":["t%d","t%d"],"score":%.2f}`+"\n",
+			id, random.IntN(50000), random.IntN(500), random.IntN(20), random.IntN(2000), 100*random.Float64())
+	}
+	path := filepath.Join(directory, fmt.Sprintf("records-%d.json", count))
+	return path, os.WriteFile(path, text.Bytes(), 0o644)
+}
