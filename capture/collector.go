@@ -21,6 +21,7 @@ type collector struct {
 	catalog trace.Catalog
 	output  *output
 	events  []trace.Event
+	calls   uint64
 
 	rings      []*ring
 	waiting    []*ring

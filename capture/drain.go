@@ -124,49 +124,74 @@ func (r *ring) release() {
 	}
 }
 
-// callWords is the length of each kind of call's record.
-var callWords = [...]uint32{trace.Malloc: 4, trace.Calloc: 4, trace.Memalign: 5, trace.Realloc: 5, trace.Free: 3, trace.Resizing: 3}
-
 // readTurn reads a ring up to its next turn.
 func (c *collector) readTurn(r *ring) {
 	if r.broken || r.head-r.tail > uint32(len(r.words)) {
 		c.abandon(r)
 		return
 	}
-	p := r.process
 	for r.tail != r.head {
-		first := r.word(0)
-		kind := trace.Kind(first)
-		if kind == recordTurn {
+		if c.readCalls(r); r.tail == r.head {
+			return
+		}
+		switch first := r.word(0); {
+		case uint8(first) == recordTurn:
 			r.turn = first >> 8
 			r.tail++
 			return
+		case uint8(first) == uint8(trace.Resizing) && r.head-r.tail >= 3:
+			// It is held back, in case no other thread's call comes before its end.
+			c.before(r, trace.Resizing)
+			r.resizing = trace.Event{Kind: trace.Resizing, Thread: r.thread, Stack: c.stack(r.process, r.word(1)), Addr: r.word(2)}
+			r.process.resizing = append(r.process.resizing, r)
+			r.tail += 3
+		case !c.readOther(r, uint8(first), first>>8):
+			c.abandon(r)
 		}
-		if kind == 0 || int(kind) >= len(callWords) || callWords[kind] > r.head-r.tail {
-			if !c.readOther(r, uint8(first), first>>8) {
-				c.abandon(r)
-			}
-			continue
+	}
+}
+
+// callWords is the length of each kind of call's record.
+var callWords = [256]uint8{trace.Malloc: 4, trace.Calloc: 4, trace.Memalign: 5, trace.Realloc: 5, trace.Free: 3}
+
+// readCalls reads a ring up to its first record that is no whole call. It is the recorder's inner
+// loop, so it works on local copies, and fills events in place.
+func (c *collector) readCalls(r *ring) {
+	p, words, tail := r.process, r.words, r.tail
+	mask := uint32(len(words) - 1)
+	for tail != r.head {
+		first := words[tail&mask]
+		kind, length := trace.Kind(first), uint32(callWords[uint8(first)])
+		if length-1 >= r.head-tail {
+			break
 		}
 		p.time = max(p.time, c.clock.microseconds(first>>8))
 		if len(p.resizing) > 0 || p.gap {
 			c.before(r, kind)
 		}
-		e := c.next()
-		*e = trace.Event{Kind: kind, Thread: r.thread, Stack: c.stack(p, r.word(1)), Time: p.time, Addr: r.word(2)}
-		switch kind {
-		case trace.Malloc, trace.Calloc:
-			e.Size = r.word(3)
-		case trace.Memalign:
-			e.Size, e.Align = r.word(3), r.word(4)
-		case trace.Realloc:
-			e.Size, e.Old = r.word(3), r.word(4)
-		case trace.Resizing: // held back, in case no other thread's call comes before its end
-			r.resizing, p.resizing = *e, append(p.resizing, r)
-			c.events = c.events[:len(c.events)-1]
+		if len(c.events) == cap(c.events) {
+			c.writeEvents()
 		}
-		r.tail += callWords[kind]
+		c.events = c.events[:len(c.events)+1]
+		e, hash := &c.events[len(c.events)-1], words[(tail+1)&mask]
+		if hot := &c.hot[hash>>52]; hot.hash == hash {
+			e.Stack = hot.id
+		} else {
+			e.Stack = c.stack(p, hash)
+		}
+		e.Kind, e.Thread, e.Time, e.Addr, e.Size, e.Align, e.Old = kind, r.thread, p.time, words[(tail+2)&mask], 0, 0, 0
+		if kind != trace.Free {
+			e.Size = words[(tail+3)&mask]
+		}
+		if kind == trace.Memalign {
+			e.Align = words[(tail+4)&mask]
+		} else if kind == trace.Realloc {
+			e.Old = words[(tail+4)&mask]
+		}
+		tail += length
+		c.calls++
 	}
+	r.tail = tail
 }
 
 // before writes what has to precede a call: a gap, or the beginnings of other threads' reallocs,

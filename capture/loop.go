@@ -6,7 +6,7 @@ import (
 )
 
 const (
-	shortestNap = 500 * time.Microsecond
+	shortestNap = 250 * time.Microsecond // a busy thread seldom has to wake us, which would draw us to its core
 	longestNap  = 20 * time.Millisecond
 	rssEvery    = 20 * time.Millisecond
 	flushEvery  = 900 * time.Millisecond // so a chunk is out within a second, nap and write included
@@ -58,10 +58,10 @@ func (r *Recording) record() {
 		r.setSwitch(&s, now)
 		ending = r.reasonToEnd(&s, now)
 
-		if nap = min(2*nap, longestNap); most > smallRingWords/4 {
+		if nap = min(2*nap, longestNap); most > largeRingWords/16 {
 			nap = shortestNap
 		}
-		if most < largeRingWords/8 && !stop {
+		if most < largeRingWords/4 && !stop {
 			memory.sleep(nap)
 		}
 	}

@@ -45,11 +45,7 @@ func (o *output) write(events []trace.Event) {
 		return
 	}
 	o.err = o.writer.Write(events...)
-	for i := range events {
-		if events[i].Kind <= trace.Free {
-			o.calls++
-		}
-	}
+	o.calls = o.collector.calls
 	// The size is known only after compression, so chunks shrink as the limit comes near.
 	const worstEvent, worstFrame = 24, 200
 	o.unflushed += int64(len(events))

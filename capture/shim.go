@@ -15,6 +15,8 @@ var shim = cbuild.Part{
 	Source: func() fs.FS { source, _ := fs.Sub(shimFiles, "shim"); return source }(),
 	Flags: []string{
 		"-O2", "-std=gnu11", "-shared", "-fPIC", "-fvisibility=hidden", "-U_FORTIFY_SOURCE",
+		"-fno-tree-vectorize", // a wide load of two fresh stores stalls
+		"-fno-strict-aliasing",
 		"-fno-builtin-malloc", "-fno-builtin-calloc", // or the compiler may turn one into the other
 		"-fasynchronous-unwind-tables",           // exceptions pass through operator new
 		"-Wl,-z,now,-Bsymbolic-functions",        // no lazy binding on a small stack

@@ -56,15 +56,12 @@ type module struct {
 }
 
 func (c *collector) stack(p *process, hash uint64) trace.StackID {
-	hot := &c.hot[hash>>52]
-	if hot.hash != hash {
-		id, ok := p.byHash[hash]
-		if !ok {
-			id = p.before[hash]
-		}
-		hot.hash, hot.id = hash, id
+	id, ok := p.byHash[hash]
+	if !ok {
+		id = p.before[hash]
 	}
-	return hot.id
+	c.hot[hash>>52].hash, c.hot[hash>>52].id = hash, id
+	return id
 }
 
 // ageStacks is called when the shim changes all its hashes. Old ones may still be in the rings, so

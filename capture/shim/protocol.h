@@ -42,7 +42,7 @@ enum record_kind {
     RECORD_MEMALIGN = 3,   // time; stack, address, size, alignment
     RECORD_REALLOC = 4,    // time; stack, address, size, old address
     RECORD_FREE = 5,       // time; stack, address
-    RECORD_RESIZING = 6,   // time; stack, address. Written before the real realloc
+    RECORD_RESIZING = 6,   // 0; stack, address. Written before the real realloc
     RECORD_TURN = 16,      // the turn
     RECORD_STACK = 17,     // frames; hash, then return addresses from the outermost
     RECORD_MODULE = 18,    // bytes; start, end, load bias, build ID's length, build ID and path

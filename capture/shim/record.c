@@ -1,5 +1,5 @@
 // The usual path: one event, from its stack to its words in the ring.
-#include "shim.h"
+#include "recall.h"
 
 #include <string.h>
 #include <time.h>
@@ -27,6 +27,7 @@ INLINE struct ring *enter(void) {
         return NULL;
     }
     struct ring *ring = &thread.rings[level];
+    __asm__("" : "+r"(ring)); // or the compiler works the address out again at every use
     uint64_t seed = peek(shim.identity->seed);
     if (likely(ring->seed == seed && seed && ring->window == window()))
         return ring;
@@ -115,8 +116,8 @@ static void send_module(struct ring *ring, const struct module *module) {
     mark_sent(hash);
 }
 
-COLD static void send_stack(struct ring *ring, uint64_t hash, const struct frame *frames,
-                            uint32_t depth) {
+__attribute__((noinline)) static void send_stack(struct ring *ring, uint64_t hash,
+                                                 const struct frame *frames, uint32_t depth) {
     uint64_t homeless[MAX_DEPTH / 64] = {0};
     struct module module = {0};
     for (uint32_t i = 0; i < depth; i++) {
@@ -138,24 +139,34 @@ COLD static void send_stack(struct ring *ring, uint64_t hash, const struct frame
     mark_sent(hash);
 }
 
+__attribute__((noinline)) static uint64_t walk(struct ring *ring, const struct registers *caller) {
+    struct unwinder *u = ring->unwinder;
+    uint64_t hash = unwind(u, caller, ring->seed);
+    if (!was_sent(hash))
+        send_stack(ring, hash, u->frames, u->depth);
+    memorise(u);
+    return hash;
+}
+
 // Returns the hash that stands for the caller's stack, or for its innermost frame alone.
 INLINE uint64_t stack_of(struct ring *ring, const struct registers *caller, bool whole) {
-    struct unwinder *u = ring->unwinder;
-    if (!u)
+    if (!ring->unwinder)
         return 0;
-    uint64_t hash = whole ? unwind(u, caller, ring->seed) : mix(ring->seed, caller->pc);
+    if (whole)
+        return recall(&ring->unwinder->recall, caller) ?: walk(ring, caller);
+    uint64_t hash = (ring->seed ^ caller->pc) * GOLDEN;
     if (unlikely(!was_sent(hash)))
-        send_stack(ring, hash, whole ? u->frames : &(struct frame){.at = *caller},
-                   whole ? u->depth : 1);
+        send_stack(ring, hash, &(struct frame){.at = *caller}, 1);
     return hash;
 }
 
 INLINE void write_call(struct ring *ring, enum record_kind kind, uint64_t stack, void *block,
                        size_t size, uint64_t extra) {
     struct writer w;
-    uint64_t time = ticks();
+    uint64_t time = kind == RECORD_RESIZING ? 0 : ticks();
     if (!begin(ring, &w, 5))
         return;
+    prefetch_for_write(&w.words[(w.head + 64) & w.mask]); // the recorder's core had the line last
     put(&w, kind | time << 8);
     put(&w, stack);
     put(&w, (uintptr_t)block);

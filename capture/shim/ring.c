@@ -1,5 +1,5 @@
 // The slow paths of a ring: claiming one, and waiting for room.
-#include "shim.h"
+#include "recall.h"
 
 #include <linux/futex.h>
 #include <string.h>
@@ -132,8 +132,10 @@ bool refresh_ring(struct ring *ring) {
         latest_window = ring->window;
     }
     ring->seed = shim.identity->seed;
-    if (ring->unwinder)
+    if (ring->unwinder) {
         ring->unwinder->reusable = false;
+        forget_stacks(&ring->unwinder->recall);
+    }
     return true;
 }
 
@@ -161,7 +163,7 @@ bool make_room(struct ring *ring, uint32_t words) {
     }
     // Come back after a quarter of a large ring, to wake the recorder well before it is full.
     uint32_t used = ring->head - ring->slot->tail, room = used < size ? size - used : 0;
-    if (used >= LARGE_RING_WORDS / 4)
+    if (used >= LARGE_RING_WORDS / 2)
         wake_recorder();
     ring->limit = ring->head + (room < LARGE_RING_WORDS / 4 ? room : LARGE_RING_WORDS / 4);
     return true;

@@ -3,6 +3,7 @@
 //   calls.c, operators.c   the entry points: make the real call, and record around it
 //   record.c               one event: its stack, then its words in the thread's ring
 //   unwind.c, cfi.c        stacks, from .eh_frame
+//   recall.h               recent stacks, which need no walk
 //   modules.c              which file an address belongs to
 //   ring.c                 claiming a ring, and waiting when it is full
 //   start.c, process.c     start-up and fork; exec, wait and seccomp
@@ -39,6 +40,7 @@ INLINE long kernel(long number, long a, long b, long c, long d, long e, long f) 
     return number;
 }
 INLINE void spin_pause(void) { __builtin_ia32_pause(); }
+INLINE void prefetch_for_write(const uint64_t *word) { __asm__("prefetchw %0" : : "m"(*word)); }
 INLINE uintptr_t plain_address(uintptr_t pc) { return pc; }
 #elif defined(__aarch64__)
 INLINE long kernel(long number, long a, long b, long c, long d, long e, long f) {
@@ -52,16 +54,19 @@ INLINE long kernel(long number, long a, long b, long c, long d, long e, long f) 
     return x0;
 }
 INLINE void spin_pause(void) { __asm__ volatile("isb"); }
+INLINE void prefetch_for_write(const uint64_t *word) { __builtin_prefetch(word, 1); }
 // Takes off a pointer-authentication signature.
 INLINE uintptr_t plain_address(uintptr_t pc) { return pc & ((1ull << 48) - 1); }
 #else
 #error "the heaptape shim supports x86-64 and arm64"
 #endif
 
+#define GOLDEN 0x9e3779b97f4a7c15
+
 // For each h, different values give different results.
 INLINE uint64_t mix(uint64_t h, uint64_t value) {
-    h = (h ^ value) * 0x9e3779b97f4a7c15;
-    return (h ^ h >> 32) * 0xd6e8feb86659fd93;
+    h = (h ^ value) * GOLDEN;
+    return h ^ h >> 29;
 }
 
 struct range {
@@ -184,6 +189,20 @@ struct frame {
     bool needs_fp;   // those frames depend on at.fp
 };
 
+// A word that a walk loaded.
+struct check {
+    const uintptr_t *address;
+    uintptr_t value;
+};
+
+enum { RECALL_BITS = 8, RECALL_WAYS = 8, RECALL_WORDS = 1 << 14 };
+
+struct recall {
+    uint16_t sets[1 << RECALL_BITS][RECALL_WAYS]; // indexes into words, the newest first
+    uint32_t used;
+    uint64_t words[RECALL_WORDS];
+};
+
 // A thread's previous stack, and room to find the next.
 struct unwinder {
     struct frame *frames; // from the outermost
@@ -193,6 +212,7 @@ struct unwinder {
     bool reusable;
     uintptr_t stack_low, stack_top, stack_floor; // [low, top) is known to be readable
     char text[MAX_TEXT];                         // for a module record
+    struct recall recall;
 };
 
 struct unwinder *unwinder_for_slot(uint32_t slot);

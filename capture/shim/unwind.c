@@ -14,11 +14,6 @@
 
 extern void *__libc_stack_end;
 
-struct check {
-    const uintptr_t *address;
-    uintptr_t value;
-};
-
 struct step {
     struct registers at;
     rule_t rule;
@@ -45,7 +40,7 @@ COLD static rule_t learn_rule(uintptr_t pc, uint64_t key) {
 }
 
 INLINE rule_t rule_at(uintptr_t pc, uint64_t salt) {
-    uint64_t key = (pc ^ salt) * 0x9e3779b97f4a7c15;
+    uint64_t key = (pc ^ salt) * GOLDEN;
     __typeof__(rules[0][0]) *set = rules[key >> (64 - RULE_BITS)];
     for (int way = 0; way < 4; way++) {
         uint64_t bits = peek(set[way].bits);

@@ -1,6 +1,9 @@
 package trace
 
-import "encoding/binary"
+import (
+	"encoding/binary"
+	"sync"
+)
 
 // A shape is the part of an event that repeats, and that one number stands for.
 type shape struct {
@@ -13,7 +16,7 @@ type shape struct {
 // A recentAddress remembers where in a thread's history an address last stood.
 type recentAddress struct {
 	addr     uint64
-	thread   *threadColumns
+	thread   ThreadID
 	position uint32
 }
 
@@ -44,60 +47,85 @@ type eventEncoder struct {
 	threads   []*threadColumns
 	byID      map[ThreadID]*threadColumns
 	current   *threadColumns
+	spare     threadColumns
 	runLength uint64
 	runs      []byte
 
-	time      int64
-	sinceTick uint64
-	ticks     []byte
+	time     int64
+	lastTick int // the count when the time last changed
+	ticks    []byte
 
-	recent []recentAddress
+	recent [1 << recentBits]recentAddress
 }
+
+var spareEncoders = sync.Pool{New: func() any {
+	return &eventEncoder{shapeSlots: make([]uint32, 1024), byID: map[ThreadID]*threadColumns{}}
+}}
 
 func newEventEncoder(process ProcessID) *eventEncoder {
-	return &eventEncoder{
-		process:    process,
-		shapeSlots: make([]uint32, 64),
-		byID:       map[ThreadID]*threadColumns{},
-		recent:     make([]recentAddress, 1<<recentBits),
-	}
+	e := spareEncoders.Get().(*eventEncoder)
+	e.process = process
+	return e
 }
 
-func (e *eventEncoder) add(event *Event) {
-	if e.current == nil || e.current.id != event.Thread {
-		e.switchTo(event.Thread)
-	}
-	if event.Time > e.time {
-		e.ticks = binary.AppendUvarint(binary.AppendUvarint(e.ticks, e.sinceTick), uint64(event.Time-e.time))
-		e.time, e.sinceTick = event.Time, 0
-	}
-	e.count++
-	e.runLength++
-	e.sinceTick++
+// recycle keeps the encoder's buffers, and its first thread's, for a later record.
+func (e *eventEncoder) recycle() {
+	clear(e.shapeSlots)
+	clear(e.byID)
+	*e = eventEncoder{shapes: e.shapes[:0], shapeSlots: e.shapeSlots, byID: e.byID, runs: e.runs[:0], ticks: e.ticks[:0], spare: *e.threads[0]}
+	spareEncoders.Put(e)
+}
 
+func appendNumber(b []byte, n uint64) []byte {
+	if n < 0x80 {
+		return append(b, byte(n))
+	}
+	return binary.AppendUvarint(b, n)
+}
+
+// add takes events of one thread. It is the recorder's inner loop, so it works on local copies.
+func (e *eventEncoder) add(events []Event) {
+	if e.current == nil || e.current.id != events[0].Thread {
+		e.switchTo(events[0].Thread)
+	}
 	thread := e.current
-	thread.calls = binary.AppendUvarint(thread.calls, uint64(e.shapeIndex(shape{event.Kind, event.Stack, event.Size, event.Align})))
-	if event.Kind == Realloc {
-		e.addAddress(thread, event.Old)
-	}
-	if event.Kind.hasAddr() {
-		e.addAddress(thread, event.Addr)
-	}
-}
+	calls, position, id := thread.calls, thread.addresses, thread.id
+	for i := range events {
+		event := &events[i]
+		if event.Time > e.time {
+			e.ticks = appendNumber(appendNumber(e.ticks, uint64(e.count+i-e.lastTick)), uint64(event.Time-e.time))
+			e.time, e.lastTick = event.Time, e.count+i
+		}
+		index := e.shapeSlots[shapeHash(event.Kind, event.Stack, event.Size, event.Align)&uint64(len(e.shapeSlots)-1)] - 1
+		if int(index) >= len(e.shapes) || !e.shapes[index].describes(event) {
+			index = e.shapeIndex(event)
+		}
+		calls = appendNumber(calls, uint64(index))
 
-// addAddress stores how far back the thread last used this address, if it did lately. That
-// distance repeats from one turn of a loop to the next even when the addresses do not.
-func (e *eventEncoder) addAddress(thread *threadColumns, addr uint64) {
-	recent := &e.recent[addr*0x9e3779b97f4a7c15>>(64-recentBits)]
-	if distance := thread.addresses - recent.position; recent.addr == addr && recent.thread == thread && distance < maxReference {
-		thread.calls = binary.AppendUvarint(thread.calls, uint64(distance))
-	} else {
-		thread.calls = append(thread.calls, 0)
-		thread.differences = binary.AppendUvarint(thread.differences, packDifference(addr-thread.last))
-		thread.last = addr
+		// An address is stored as how far back the thread last used it, if it did lately. That
+		// distance repeats from one turn of a loop to the next even when the addresses do not.
+		addr, left := event.Addr, 0
+		if event.Kind == Realloc {
+			addr, left = event.Old, 2
+		} else if event.Kind.hasAddr() {
+			left = 1
+		}
+		for ; left > 0; addr, left = event.Addr, left-1 {
+			recent := &e.recent[addr*0x9e3779b97f4a7c15>>(64-recentBits)]
+			if distance := position - recent.position; recent.addr == addr && recent.thread == id && distance < maxReference {
+				calls = appendNumber(calls, uint64(distance))
+			} else {
+				calls = append(calls, 0)
+				thread.differences = appendNumber(thread.differences, packDifference(addr-thread.last))
+				thread.last = addr
+			}
+			recent.addr, recent.thread, recent.position = addr, id, position
+			position++
+		}
 	}
-	*recent = recentAddress{addr, thread, thread.addresses}
-	thread.addresses++
+	thread.calls, thread.addresses = calls, position
+	e.count += len(events)
+	e.runLength += uint64(len(events))
 }
 
 // packDifference makes a small number of a small multiple of eight, of either sign.
@@ -111,25 +139,29 @@ func unpackDifference(packed uint64) uint64 {
 	return (zigzag>>1^-(zigzag&1))<<3 | packed>>61
 }
 
-func (s shape) hash() uint64 {
-	return (uint64(s.stack)<<32 ^ uint64(s.kind)<<28 ^ s.size ^ s.align<<20) * 0x9e3779b97f4a7c15 >> 32
+func shapeHash(kind Kind, stack StackID, size, align uint64) uint64 {
+	return ((uint64(stack)<<4^uint64(kind))*0x2545f4914f6cdd1d + size + align<<24) * 0x9e3779b97f4a7c15 >> 40
 }
 
-func (e *eventEncoder) shapeIndex(s shape) uint32 {
+func (s *shape) describes(e *Event) bool {
+	return s.stack == e.Stack && s.size == e.Size && s.kind == e.Kind && s.align == e.Align
+}
+
+func (e *eventEncoder) shapeIndex(event *Event) uint32 {
 	mask := uint64(len(e.shapeSlots) - 1)
-	i := s.hash() & mask
+	i := shapeHash(event.Kind, event.Stack, event.Size, event.Align) & mask
 	for ; e.shapeSlots[i] != 0; i = (i + 1) & mask {
-		if index := e.shapeSlots[i] - 1; e.shapes[index] == s {
+		if index := e.shapeSlots[i] - 1; e.shapes[index].describes(event) {
 			return index
 		}
 	}
-	e.shapes = append(e.shapes, s)
+	e.shapes = append(e.shapes, shape{event.Kind, event.Stack, event.Size, event.Align})
 	e.shapeSlots[i] = uint32(len(e.shapes))
-	if len(e.shapes) > len(e.shapeSlots)/2 {
+	if len(e.shapes) > len(e.shapeSlots)/4 {
 		shapes := e.shapes
 		e.shapes, e.shapeSlots = shapes[:0], make([]uint32, 4*len(e.shapeSlots))
 		for _, s := range shapes {
-			e.shapeIndex(s)
+			e.shapeIndex(&Event{Kind: s.kind, Stack: s.stack, Size: s.size, Align: s.align})
 		}
 	}
 	return uint32(len(e.shapes) - 1)
@@ -138,7 +170,8 @@ func (e *eventEncoder) shapeIndex(s shape) uint32 {
 func (e *eventEncoder) switchTo(id ThreadID) {
 	e.endRun()
 	if e.current = e.byID[id]; e.current == nil {
-		e.current = &threadColumns{id: id, index: len(e.threads)}
+		e.current = &threadColumns{id: id, index: len(e.threads), calls: e.spare.calls[:0], differences: e.spare.differences[:0]}
+		e.spare = threadColumns{}
 		e.byID[id] = e.current
 		e.threads = append(e.threads, e.current)
 	}
@@ -146,7 +179,7 @@ func (e *eventEncoder) switchTo(id ThreadID) {
 
 func (e *eventEncoder) endRun() {
 	if e.runLength > 0 {
-		e.runs = binary.AppendUvarint(binary.AppendUvarint(e.runs, uint64(e.current.index)), e.runLength)
+		e.runs = appendNumber(appendNumber(e.runs, uint64(e.current.index)), e.runLength)
 		e.runLength = 0
 	}
 }
@@ -171,7 +204,11 @@ func (e *eventEncoder) finish() [][]byte {
 	var calls, differences []byte
 	for _, thread := range e.threads {
 		head = numbers(head, uint64(thread.id), uint64(len(thread.calls)), uint64(len(thread.differences)))
-		calls, differences = append(calls, thread.calls...), append(differences, thread.differences...)
+		if thread.index == 0 {
+			calls, differences = thread.calls, thread.differences
+		} else {
+			calls, differences = append(calls, thread.calls...), append(differences, thread.differences...)
+		}
 	}
 	head = numbers(head, uint64(len(e.runs)), uint64(len(e.ticks)))
 	size := len(head) + len(e.runs) + len(e.ticks) + len(calls) + len(differences)

@@ -32,6 +32,7 @@ type Writer struct {
 
 	out        io.Writer
 	compressor *zstd.Encoder
+	frame      []byte
 	compressed []byte
 	inFlight   chan error
 	err        error
@@ -47,19 +48,20 @@ func NewWriter(out io.Writer, catalog *Catalog) *Writer {
 
 // Write adds events. A time before that of the process's previous event may be raised to it.
 func (w *Writer) Write(events ...Event) error {
-	var thread ThreadID
-	for i := 0; i < len(events) && w.err == nil; i++ {
-		event := &events[i]
-		if event.Kind-1 >= lastKind || int(event.Thread-1) >= len(w.catalog.Threads) || int(event.Stack) > len(w.catalog.Stacks) {
+	for len(events) > 0 && w.err == nil {
+		thread, stacks, n := events[0].Thread, StackID(len(w.catalog.Stacks)), 0
+		for most := min(len(events), chunkEvents-w.events); n < most && events[n].Thread == thread; n++ {
+			if events[n].Kind-1 >= lastKind || events[n].Stack > stacks {
+				break
+			}
+		}
+		if n == 0 || int(thread-1) >= len(w.catalog.Threads) {
 			return fmt.Errorf("cannot write an event (%v, thread %d, stack %d) that the catalog does not explain",
-				event.Kind, event.Thread, event.Stack)
+				events[0].Kind, thread, events[0].Stack)
 		}
-		if event.Thread != thread || w.current == nil {
-			thread = event.Thread
-			w.switchTo(w.catalog.Thread(thread).Process)
-		}
-		w.current.add(event)
-		if w.events++; w.events == chunkEvents || len(w.encoders) == chunkProcesses {
+		w.switchTo(w.catalog.Thread(thread).Process)
+		w.current.add(events[:n])
+		if w.events, events = w.events+n, events[n:]; w.events == chunkEvents || len(w.encoders) == chunkProcesses {
 			w.endChunk(nil)
 		}
 	}
@@ -132,7 +134,11 @@ func (w *Writer) send(records []byte, encoders []*eventEncoder, last []byte) {
 		for _, encoder := range encoders {
 			pieces = append(pieces, encoder.finish()...)
 		}
-		done <- w.writeChunk(append(pieces, last))
+		err := w.writeChunk(append(pieces, last))
+		for _, encoder := range encoders {
+			encoder.recycle()
+		}
+		done <- err
 	}()
 }
 
@@ -155,7 +161,7 @@ func (w *Writer) writeChunk(pieces [][]byte) (err error) {
 	for _, piece := range pieces {
 		size += len(piece)
 	}
-	frame := binary.LittleEndian.AppendUint32(nil, uint32(size))
+	frame := binary.LittleEndian.AppendUint32(w.frame[:0], uint32(size))
 	sum := crc32.Checksum(frame, castagnoli)
 	w.compressed = w.compressed[:0]
 	for _, piece := range pieces {
@@ -165,6 +171,7 @@ func (w *Writer) writeChunk(pieces [][]byte) (err error) {
 		frame, sum = append(frame, piece...), crc32.Update(sum, castagnoli, piece)
 	}
 	w.compressed = w.compressor.EncodeAll(binary.LittleEndian.AppendUint32(frame, sum), w.compressed)
+	w.frame = frame
 	_, err = w.out.Write(w.compressed)
 	return err
 }

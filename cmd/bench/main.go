@@ -123,7 +123,9 @@ func header(cells ...string) {
 
 func row(cells ...string) { fmt.Println("| " + strings.Join(cells, " | ") + " |") }
 
-func ratio[N time.Duration | uint64 | float64](a, b N) string { return fmt.Sprintf("%.2f", float64(a)/float64(b)) }
+func ratio[N time.Duration | uint64 | float64](a, b N) string {
+	return fmt.Sprintf("%.2f", float64(a)/float64(b))
+}
 
 // workloads visits the real programs and, if asked, the loops.
 func (b *bench) workloads(loops bool, visit func(name string, command []string)) {
