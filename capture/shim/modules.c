@@ -15,7 +15,11 @@ struct found_object {
 
 static int (*find_object)(void *, struct found_object *);
 
-void find_loader_calls(void) { find_object = next_symbol("_dl_find_object"); }
+void find_loader_calls(void) {
+#ifndef WITHOUT_FIND_OBJECT // lets the tests take the path of an older glibc
+    find_object = next_symbol("_dl_find_object");
+#endif
+}
 
 static int search_headers(struct dl_phdr_info *info, size_t size UNUSED, void *data) {
     struct module *wanted = data, module = {.bias = info->dlpi_addr, .name = info->dlpi_name};

@@ -56,7 +56,7 @@ enum record_kind {
 
 enum stacks_mode { STACKS_OFF, STACKS_ALLOCS, STACKS_ALL };
 enum clock_mode { TICKS_MONOTONIC, TICKS_TSC, TICKS_PUBLISHED };
-enum closed_reason { STILL_OPEN, CLOSED_BY_RECORDER, CLOSED_BY_SHIM };
+enum closed_reason { STILL_OPEN, CLOSED_BY_RECORDER, CLOSED_BY_SHIM, CLOSED_AS_OVERWRITTEN };
 
 struct slot {
     // The thread holds this robust mutex for life. However it ends, the kernel marks the mutex,

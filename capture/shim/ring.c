@@ -27,16 +27,19 @@ static uint64_t kernel_time(void) {
     return now.tv_sec * 1000000000ull + now.tv_nsec;
 }
 
+static void close_recording(enum closed_reason reason) {
+    uint32_t open = STILL_OPEN;
+    atomic_compare_exchange_strong(&shim.control->closed, &open, reason);
+}
+
 // Waits a while for *word to change. Returns false when the recording is over.
 static bool wait_for_recorder(struct patience *patience, _Atomic uint32_t *word, uint32_t seen,
                               long nap) {
     struct control *control = shim.control;
     if (control->rounds != patience->rounds)
         *patience = (struct patience){control->rounds, 0};
-    if (control->recorder & FUTEX_OWNER_DIED || patience->waited > PATIENCE_S * 1000000000ull) {
-        uint32_t open = STILL_OPEN;
-        atomic_compare_exchange_strong(&control->closed, &open, CLOSED_BY_SHIM);
-    }
+    if (control->recorder & FUTEX_OWNER_DIED || patience->waited > PATIENCE_S * 1000000000ull)
+        close_recording(CLOSED_BY_SHIM);
     if (control->closed) {
         control->window = 0;
         return false;
@@ -139,14 +142,20 @@ bool refresh_ring(struct ring *ring) {
     return true;
 }
 
+// Two rounds empty any ring, so after many more, something has overwritten the slot.
 static bool wait_until_used_is(struct ring *ring, uint32_t most) {
     struct patience patience = {0};
-    for (uint32_t tail; ring->head - (tail = ring->slot->tail) > most;) {
+    for (uint64_t first = shim.control->rounds;;) {
+        uint64_t rounds = shim.control->rounds - first;
+        uint32_t tail = ring->slot->tail;
+        if (ring->head - tail <= most)
+            return true;
+        if (rounds > 8)
+            close_recording(CLOSED_AS_OVERWRITTEN);
         ring->slot->waiting = 1;
         if (!wait_for_recorder(&patience, &ring->slot->tail, tail, NAP_NS))
             return false;
     }
-    return true;
 }
 
 bool make_room(struct ring *ring, uint32_t words) {

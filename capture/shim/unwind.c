@@ -59,24 +59,31 @@ static bool probe(uintptr_t address) {
     return address && kernel(SYS_rt_sigprocmask, -1, address, 0, 8, 0, 0) == -EINVAL;
 }
 
-// The thread's own stack is probed once, page by page down to where it is needed. On any other
-// stack (a coroutine's, or a signal stack) each walk probes each page that it enters.
-COLD static bool find_readable(struct unwinder *u, uintptr_t address, uintptr_t *page) {
-    bool below = address < u->stack_low && address >= u->stack_floor;
-    if (shim.sandboxed)
-        return below && u->stack_top - address < USUAL_STACK && address >= *page;
-    while (below && address < u->stack_low) {
-        if (!(below = probe(u->stack_low - PAGE)))
-            u->stack_floor = u->stack_low;
-        else
+INLINE bool maybe_on_stack(const struct unwinder *u, uintptr_t address) {
+    return address < u->stack_low && address >= u->stack_floor;
+}
+
+// The thread's own stack is probed once, page by page down to where it is in use. Under seccomp,
+// an address within the usual size of the top is taken to be on it.
+COLD static void extend_stack(struct unwinder *u, uintptr_t sp) {
+    if (shim.sandboxed && u->stack_top - sp < USUAL_STACK)
+        u->stack_low = sp & -PAGE;
+    while (!shim.sandboxed && maybe_on_stack(u, sp)) {
+        if (probe(u->stack_low - PAGE))
             u->stack_low -= PAGE;
+        else
+            u->stack_floor = u->stack_low;
     }
-    return below || (probe(address) && (*page = address & -PAGE));
+}
+
+// On any other stack (a coroutine's, or a signal stack) each walk probes each page that it enters.
+COLD static bool find_readable(uintptr_t address, uintptr_t *page) {
+    return !shim.sandboxed && probe(address) && (*page = address & -PAGE);
 }
 
 INLINE bool load(struct unwinder *u, uintptr_t *page, uintptr_t address, uintptr_t *value) {
     if (unlikely(address % 8) || (unlikely(address - u->stack_low >= u->stack_top - u->stack_low) &&
-                                  (address & -PAGE) != *page && !find_readable(u, address, page)))
+                                  (address & -PAGE) != *page && !find_readable(address, page)))
         return false;
     *value = *(const uintptr_t *)address;
     return true;
@@ -161,6 +168,8 @@ uint64_t unwind(struct unwinder *u, const struct registers *caller, uint64_t see
     uint32_t candidates = u->reusable ? u->depth : 0, count = 0;
     struct registers at = *caller;
     uintptr_t page = (at.sp - 8) & -PAGE; // our own frame is here
+    if (unlikely(maybe_on_stack(u, at.sp)))
+        extend_stack(u, at.sp);
     for (;;) {
         while (candidates && frames[candidates - 1].at.sp < at.sp)
             candidates--;

@@ -152,7 +152,7 @@ func (w *Writer) wait() error {
 // writeChunk frames the pieces with their length and checksum, and writes them in one call.
 func (w *Writer) writeChunk(pieces [][]byte) (err error) {
 	if w.compressor == nil {
-		w.compressor, err = zstd.NewWriter(nil, zstd.WithEncoderConcurrency(1), zstd.WithWindowSize(1<<20))
+		w.compressor, err = zstd.NewWriter(nil, zstd.WithEncoderConcurrency(1), zstd.WithWindowSize(1<<20), zstd.WithEncoderLevel(zstd.SpeedFastest))
 		if err != nil {
 			return err
 		}
