@@ -58,7 +58,7 @@ func (r *Recording) record() {
 		r.setSwitch(&s, now)
 		ending = r.reasonToEnd(&s, now)
 
-		if nap = min(2*nap, longestNap); most > largeRingWords/16 {
+		if nap = min(2*nap, longestNap); most > largeRingWords/8 {
 			nap = shortestNap
 		}
 		if most < largeRingWords/4 && !stop {

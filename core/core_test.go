@@ -198,8 +198,10 @@ func TestManyHeapsAndClose(t *testing.T) {
 	if len(heaps) < 6 || !strings.Contains(err.Error(), "close another heap") {
 		t.Fatalf("%d heaps, then: %v", len(heaps), err)
 	}
-	if heaps[0].Close() != nil || heaps[0].Close() != nil {
-		t.Fatal("Close failed")
+	for range 2 {
+		if err := heaps[0].Close(); err != nil {
+			t.Fatal(err)
+		}
 	}
 	newHeap(t, Config{})
 }

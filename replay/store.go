@@ -5,7 +5,7 @@ import (
 	"os"
 	"slices"
 
-	"github.com/klauspost/compress/s2"
+	"github.com/minio/minlz"
 )
 
 // A planStore keeps a plan's batches, compressed, in a temporary file that has no name. So a long
@@ -39,7 +39,10 @@ func (s *planStore) close() { s.file.Close() }
 func (s *planStore) add(tasks []task, ops []op, origins []origin, atPeak bool) error {
 	b := storedBatch{offset: s.size, tasks: len(tasks), ops: len(ops), origins: len(origins), atPeak: atPeak}
 	for i, part := range [][]byte{bytesOf(tasks), bytesOf(ops), bytesOf(origins)} {
-		s.buffer = s2.Encode(s.buffer[:cap(s.buffer)], part)
+		var err error
+		if s.buffer, err = minlz.Encode(s.buffer[:cap(s.buffer)], part, minlz.LevelFastest); err != nil {
+			return err
+		}
 		if _, err := s.file.Write(s.buffer); err != nil {
 			return fmt.Errorf("cannot store the replay's plan (set TMPDIR to a directory with more room): %w", err)
 		}
@@ -58,7 +61,7 @@ func (s *planStore) load(b storedBatch, memory *batchMemory) ([]origin, error) {
 		if _, err := s.file.ReadAt(s.buffer, offset); err != nil {
 			return nil, err
 		}
-		if _, err := s2.Decode(part, s.buffer); err != nil {
+		if _, err := minlz.Decode(part, s.buffer); err != nil {
 			return nil, err
 		}
 		offset += int64(b.sizes[i])

@@ -5,7 +5,6 @@
 package main
 
 import (
-	"cmp"
 	"flag"
 	"fmt"
 	"log"
@@ -93,27 +92,20 @@ func execute(words ...string) cost {
 	return cost{time.Since(start), state.UserTime() + state.SystemTime(), uint64(state.SysUsage().(*syscall.Rusage).Maxrss) << 10}
 }
 
-// interleave runs the commands in turn, over and over, and returns each one's median cost.
+// interleave runs the commands in turn, over and over, and returns each one's least cost. Other
+// work on the machine only ever adds time, so the least varies far less than the median.
 func (b *bench) interleave(runs int, commands ...[]string) []cost {
-	all := make([][]cost, len(commands))
-	for range runs {
+	least := make([]cost, len(commands))
+	for run := range runs {
 		for i, command := range commands {
-			all[i] = append(all[i], execute(command...))
+			c := execute(command...)
+			if run > 0 {
+				c = cost{min(c.wall, least[i].wall), min(c.cpu, least[i].cpu), min(c.rss, least[i].rss)}
+			}
+			least[i] = c
 		}
 	}
-	medians := make([]cost, len(commands))
-	for i, costs := range all {
-		medians[i] = cost{
-			median(costs, func(c cost) time.Duration { return c.wall }),
-			median(costs, func(c cost) time.Duration { return c.cpu }),
-			median(costs, func(c cost) uint64 { return c.rss }),
-		}
-	}
-	return medians
-}
-
-func median[T any, N cmp.Ordered](items []T, figure func(T) N) N {
-	return figure(slices.SortedFunc(slices.Values(items), func(a, b T) int { return cmp.Compare(figure(a), figure(b)) })[len(items)/2])
+	return least
 }
 
 func header(cells ...string) {

@@ -1,0 +1,136 @@
+package report
+
+import (
+	"fmt"
+	"io"
+	"testing"
+
+	"github.com/heaptape/heaptape/capture/trace"
+	"github.com/heaptape/heaptape/core"
+	"github.com/heaptape/heaptape/internal/testkit"
+)
+
+func build(t *testing.T, file io.ReadSeeker, options Options) *Report {
+	t.Helper()
+	r, err := Build(file, options)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return r
+}
+
+// named defines stacks 1, 2, ... of one frame each.
+func named(functions ...string) (text string) {
+	for i, name := range functions {
+		text += fmt.Sprintf("location %[1]d address=%[1]d\nstack %[1]d location=%[1]d\nsymbol %[1]d start=%[1]d size=1 name=%[2]q\n", i+1, name)
+	}
+	return text
+}
+
+// liveGrowers repeats realloc(malloc(64), 3000) and keeps each block.
+func liveGrowers(t *testing.T, count uint64) io.ReadSeeker {
+	var events []trace.Event
+	for i := range count {
+		events = append(events, trace.Event{Kind: trace.Malloc, Time: int64(i), Size: 64, Addr: 64},
+			trace.Event{Kind: trace.Realloc, Time: int64(i), Old: 64, Size: 3000, Addr: (i + 1) << 12})
+	}
+	return testkit.Encode(t, events)
+}
+
+// The figures were measured on the Rust allocator.
+func TestGrowersExhaustTheLargeClasses(t *testing.T) {
+	r := build(t, liveGrowers(t, 261_568+10), Options{})
+	e := r.Exhaustion
+	testkit.Equal(t, "first spill, first refusal", []uint64{e.FirstClassOverflow.Position / 2, e.FirstFailure.Position / 2}, []int{131_041, 261_569})
+	testkit.Equal(t, "counts", []uint64{e.ClassOverflows, e.Failed, r.Growers.Promotions, r.Growers.UnpaidPromotions}, []int{261_568 - 131_040, 10, 261_568, 261_568})
+	testkit.Equal(t, "first slab overflow", e.FirstSlabOverflow.Position/2, 4096)
+	testkit.Equal(t, "resident and page tables, in tenths of a GiB", []uint64{(r.Summary.ResidentBytes*10 + 1<<29) >> 30, (r.Summary.PageTableBytes*10 + 1<<29) >> 30}, []int{10, 10})
+	testkit.Contains(t, r.Findings[0], "refuse 10 requests", "4 MiB and up")
+
+	e = build(t, liveGrowers(t, 1000), Options{}).Exhaustion
+	testkit.Equal(t, "headroom", []Headroom{*e.SlabHeadroom, *e.ClassHeadroom, *e.FailureHeadroom}, []Headroom{{4, 22}, {131, 22}, {261, 22}})
+}
+
+func TestPeakIsOneMoment(t *testing.T) {
+	r := build(t, testkit.Text(named("first", "second", "grower")+`
+		malloc stack=1 size=700 addr=0x10
+		free addr=0x10
+		malloc stack=2 size=500 addr=0x10
+		malloc stack=3 size=100 addr=0x1000
+		realloc stack=3 old=0x1000 size=400 addr=0x2000 time=9
+		free addr=0x10
+		malloc stack=1 size=450 addr=0x10`), Options{})
+	testkit.Equal(t, "peak", []any{r.Summary.PeakBytes, r.Summary.PeakTime, r.Summary.PeakBlocks}, []int{900, 9, 2})
+	testkit.Equal(t, "sites", []any{len(r.Sites.Peak), r.Sites.Peak[0].Function, r.Sites.Peak[0].PeakBytes, r.Sites.Peak[1].PeakBytes}, []any{2, "second", 500, 400})
+	testkit.Equal(t, "short-lived", r.Summary.ShortLivedBlocks, 1)
+}
+
+func TestGrowerFigures(t *testing.T) {
+	r := build(t, testkit.Text(named("append")+`
+		malloc size=100 addr=1
+		realloc stack=1 old=1 addr=1 size=120
+		realloc stack=1 old=1 addr=1 size=2048
+		realloc stack=1 old=1 addr=1 size=2049
+		realloc stack=1 old=1 addr=1 size=4096
+		realloc stack=1 old=1 addr=1 size=5000
+		realloc stack=1 old=1 addr=1 size=10
+		realloc stack=1 old=1 addr=1 size=6000
+		realloc stack=1 old=1 addr=1 size=5000000
+		malloc size=8 addr=2
+		realloc old=2 addr=2 size=3000
+		free addr=2`), Options{})
+	g := r.Growers
+	testkit.Equal(t, "in place, moved, promotions, hits, unpaid", []uint64{g.InPlace, g.Moved, g.Promotions, g.Hits, g.UnpaidPromotions}, []int{5, 4, 2, 1, 1})
+	testkit.Equal(t, "copied", []uint64{g.BytesCopied, g.BytesCopiedRuleOff, g.BytesCopiedWholeSlots},
+		[]int{120 + 2048 + 6000 + 8, 120 + 2048 + 4096 + 6000 + 8, 128 + 2048 + 4<<20 + 8})
+	testkit.Equal(t, "final sizes", g.FinalSizes, []FinalSize{{4096, 1}, {8 << 20, 1}})
+	testkit.Equal(t, "chains", g.Chains, []Chain{{[]uint64{8, 4096}, 1, noStack}, {[]uint64{16, 128, 2048, 4096, 8192, 8 << 20}, 1, "append"}})
+}
+
+func TestClassPressure(t *testing.T) {
+	r := build(t, testkit.Text(named("wasteful")+`
+		malloc thread=1 size=0 addr=1
+		malloc thread=2 size=4097 addr=2 stack=1
+		malloc thread=1 size=8192 addr=3
+		memalign thread=1 size=8 align=8192 addr=4
+		free thread=1 addr=2
+		malloc size=3000000000 addr=5
+		realloc old=5 size=4000000000 addr=5
+		free addr=5`), Options{})
+	c := r.Classes[0]
+	testkit.Equal(t, "the only class", []any{len(r.Classes), c.Class, c.Allocs, c.PeakSlots, c.FinalSlots, c.Capacity, c.FullestSlab, c.CrossThreadFrees, c.WasteBytes},
+		[]int{1, 13, 3, 3, 2, 32 * (1<<21 - 1), 1, 1, 4095 + 8184})
+	testkit.Equal(t, "a refused block counts once", r.Exhaustion.Failed, 1)
+	testkit.Equal(t, "worst fit", []any{r.Sites.Waste[1].Function, r.Sites.Waste[1].WorstFitBytes, r.Sites.Waste[1].WorstFitSlotBytes}, []any{"wasteful", 4097, 8192})
+}
+
+func TestReallocOverlappedByAnotherThread(t *testing.T) {
+	r := build(t, testkit.Text(`
+		malloc thread=1 size=10 addr=0xa0
+		resizing thread=1 addr=0xa0
+		malloc thread=2 size=20 addr=0xa0
+		realloc thread=1 old=0xa0 size=40 addr=0xb0
+		free thread=2 addr=0xa0`), Options{})
+	testkit.Equal(t, "peak, leak, warnings", []any{r.Summary.PeakBytes, r.Summary.LeakedBytes, r.Warnings}, []any{60, 40, []string{}})
+}
+
+func TestRuleOffFiguresEqualAReplayWithItOff(t *testing.T) {
+	for seed := range uint64(20) {
+		events := testkit.RandomCalls(seed, 3000, 40, 24)
+		on, off := build(t, testkit.Encode(t, events), Options{}), build(t, testkit.Encode(t, events), Options{Smalloc: core.Config{Grower: &core.Grower{}}})
+		testkit.Equal(t, "copied, moved", []uint64{on.Growers.BytesCopiedRuleOff, on.Growers.Moved + on.Growers.Hits}, []uint64{off.Growers.BytesCopied, off.Growers.Moved})
+
+		sizes, live, peak, highest := map[uint64]uint64{}, uint64(0), uint64(0), uint64(0)
+		for _, e := range events {
+			if e.Kind == trace.Free {
+				e.Old, e.Addr = e.Addr, 0
+			}
+			live, sizes[e.Addr] = live+e.Size-sizes[e.Old], e.Size
+			peak = max(peak, live)
+		}
+		for _, moment := range on.Timeline {
+			highest = max(highest, moment.HeapBytes)
+		}
+		testkit.Equal(t, "peak, its mark on the timeline, leak", []uint64{on.Summary.PeakBytes, highest, on.Summary.LeakedBytes}, []uint64{peak, peak, live})
+	}
+}
