@@ -78,6 +78,8 @@ type Timing struct {
 
 	Latency map[string]Latency `json:"latency,omitempty"` // by call, and "clock" for no call at all
 	Late    *Latency           `json:"late,omitempty"`    // how far behind the recorded pace it ran
+
+	Verified *Verdict `json:"verified,omitempty"` // may be there with an Error too
 }
 
 // Latency is a distribution of times, in nanoseconds.
@@ -121,6 +123,11 @@ func Run(file io.ReadSeeker, options Options) (*Result, error) {
 	}
 	if err != nil {
 		return nil, err
+	}
+	if options.Verify {
+		if err := verify(source, s, contenders, options); err != nil {
+			return nil, err
+		}
 	}
 	timedOptions := options
 	timedOptions.Verify = false

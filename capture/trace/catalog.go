@@ -3,6 +3,7 @@ package trace
 import (
 	"fmt"
 	"reflect"
+	"strings"
 )
 
 // An ID counts from 1 in its table of the [Catalog]. Zero means none.
@@ -69,6 +70,26 @@ const (
 	NoSizes                      // all blocks are given one size
 	NoAlignment                  // aligned calls appear as malloc
 )
+
+func (o Origin) warnings() []string {
+	var lacks []string
+	for bit, text := range []string{
+		"threads (all calls count as one thread's)", "times", "stacks (so there are no call sites)",
+		"reallocs (each is a free and a malloc, so there are no grower figures)", "addresses (so overlaps cannot be checked)",
+		"sizes (every block counts as 64 bytes)", "alignments",
+	} {
+		if o.Lacks&(1<<bit) != 0 {
+			lacks = append(lacks, text)
+		}
+	}
+	switch {
+	case lacks == nil:
+		return nil
+	case o.Format == "heaptape":
+		return []string{"the trace was recorded with no " + strings.Join(lacks, ", no ")}
+	}
+	return []string{fmt.Sprintf("this %s trace has no %s; `heaptape record` has them all", o.Format, strings.Join(lacks, ", no "))}
+}
 
 // A Process is one heap: an exec starts a new Process with the same PID.
 type Process struct {
@@ -161,6 +182,8 @@ type checkedCatalog struct {
 	depths []uint16 // of each stack
 }
 
+var errLongString = fmt.Errorf("a string is longer than the limit of %d bytes", maxString)
+
 // put stores an entry if its references and sizes are sound.
 func (c *checkedCatalog) put(t table, id uint64, entry reflect.Value) error {
 	entries := t.of(&c.Catalog)
@@ -170,6 +193,11 @@ func (c *checkedCatalog) put(t table, id uint64, entry reflect.Value) error {
 	}
 	if id > uint64(t.limit) {
 		return fmt.Errorf("more than the limit of %d %s records", t.limit, t.keyword)
+	}
+	for i := range entry.NumField() {
+		if field := entry.Field(i); field.Kind() == reflect.String && field.Len() > maxString {
+			return errLongString
+		}
 	}
 	sound := true
 	switch e := entry.Interface().(type) {

@@ -38,16 +38,16 @@ func unknownVersion(found uint64) error {
 		found, version)
 }
 
-func (s *chunkSource) read(events []Event) (int, error) {
+func (s *chunkSource) read(events []Event) ([]Event, error) {
 	n, err := s.next(events)
 	switch {
 	case err == nil || err == io.EOF:
-		return n, err
+		return events[:n], err
 	case errors.Is(err, io.ErrUnexpectedEOF):
 		s.reader.cut(fmt.Sprintf("after %d whole chunks and %d events", s.number-1, s.events))
-		return 0, io.EOF
+		return events[:0], io.EOF
 	}
-	return 0, fmt.Errorf("damaged in chunk %d, after event %d: %w", s.number, s.events, err)
+	return events[:0], fmt.Errorf("damaged in chunk %d, after event %d: %w", s.number, s.events, err)
 }
 
 func (s *chunkSource) next(events []Event) (int, error) {

@@ -27,7 +27,7 @@ type lineParser func(line []byte) error
 
 var errForeign = errors.New("not a line of this format")
 
-var lineFormats = []lineFormat{textFormat}
+var lineFormats = []lineFormat{textFormat, heaptrackFormat, valgrindFormat, androidFormat, mtraceFormat, pageSlabFormat}
 
 const (
 	sniffSize  = 1 << 20
@@ -44,13 +44,16 @@ type lineSource struct {
 	events  []Event // the batch being filled
 	ended   bool
 
+	whole     bool // the current line has its line end
+	vouched   bool // it has none, but it ends with an address of full length
+	narrowest int  // digits in any address so far
+
 	in      io.Reader
 	buffer  []byte
 	pending []byte // the unread part of buffer
 	inErr   error
 	line    uint64
 
-	skipped      uint64
 	firstSkipped uint64
 	skippedBytes int
 }
@@ -101,17 +104,23 @@ func decodeText(in *bufio.Reader) io.Reader {
 	return transform.NewReader(in, unicode.UTF16(order, unicode.UseBOM).NewDecoder())
 }
 
-// score counts the lines at the start of a file that the format accepts.
+// score says how much of the start of a file the format recognises.
 func (f lineFormat) score(start []byte) int {
-	scratch := &lineSource{reader: &Reader{}, catalog: &checkedCatalog{}, pending: start, inErr: io.EOF}
+	scratch := &lineSource{reader: &Reader{}, catalog: &checkedCatalog{}, pending: start, inErr: io.EOF, whole: true}
 	parse, score := f.newParser(scratch), 0
 	for score < 200 {
 		line, _, err := scratch.nextLine()
 		if err != nil {
 			break
 		}
-		if line = trimLine(line); len(line) > 0 && parse(line) == nil {
-			score++
+		if line = trimLine(line); len(line) == 0 {
+			continue
+		}
+		switch err := parse(line); {
+		case err == nil:
+			score += 2
+		case err != errForeign:
+			score++ // so that the user hears what is wrong with it
 		}
 	}
 	return score
@@ -166,9 +175,9 @@ func trimLine(line []byte) []byte {
 	return bytes.Trim(line, " \t\r\x1a\ufeff\u00a0\u200b")
 }
 
-func (s *lineSource) read(events []Event) (int, error) {
+func (s *lineSource) read(events []Event) ([]Event, error) {
 	s.events = events[:0]
-	for len(s.events) < len(events)-4 { // room for the most that one line gives
+	for len(s.events) < len(events)-4 { // one line may give several
 		s.line++
 		line, whole, err := s.nextLine()
 		if err == nil {
@@ -176,22 +185,28 @@ func (s *lineSource) read(events []Event) (int, error) {
 		}
 		if err == io.EOF || errors.Is(err, io.ErrUnexpectedEOF) {
 			s.finish(err)
-			return len(s.events), io.EOF
+			return s.events, io.EOF
 		} else if err != nil {
-			return len(s.events), fmt.Errorf("line %d: %w", s.line, err)
+			return s.events, fmt.Errorf("line %d: %w", s.line, err)
 		}
 	}
-	return len(s.events), nil
+	return s.events, nil
 }
 
 func (s *lineSource) readLine(raw []byte, whole bool) error {
 	if line := trimLine(raw); len(line) > 0 {
+		if s.whole, s.vouched = whole, false; !whole && s.format.closed && string(line) != "end" && !s.ended {
+			return io.ErrUnexpectedEOF
+		}
+		s.reader.lines++
 		switch err := s.parse(line); {
 		case err == nil:
-			s.skippedBytes = 0
+			if s.skippedBytes = 0; !whole && !s.vouched && !s.ended {
+				s.reader.warn("the last line, %d, has no line end; it is taken as whole, but may have been cut", s.line)
+			}
 			return nil
 		case err == errForeign:
-			if s.skipped++; s.skipped == 1 {
+			if s.reader.skipped++; s.reader.skipped == 1 {
 				s.firstSkipped = s.line
 			}
 		case !whole:
@@ -207,32 +222,11 @@ func (s *lineSource) readLine(raw []byte, whole bool) error {
 }
 
 func (s *lineSource) finish(cause error) {
-	if s.skipped > 0 {
-		s.reader.warnings = append(s.reader.warnings, fmt.Sprintf("skipped %d of %d lines as not %s, the first at line %d",
-			s.skipped, s.line-1, s.format.name, s.firstSkipped))
+	if s.reader.skipped > 0 {
+		s.reader.warn("skipped %d of %d lines that are no %s records, the first at line %d",
+			s.reader.skipped, s.reader.lines, s.format.name, s.firstSkipped)
 	}
 	if cause != io.EOF || s.format.closed && !s.ended {
 		s.reader.cut(fmt.Sprintf("at line %d", s.line))
 	}
-}
-
-// emit adds an event from the current line.
-func (s *lineSource) emit(event Event) {
-	if s.reader.wants(s.catalog.Thread(event.Thread).Process, 1) {
-		event.Position = s.line
-		s.events = append(s.events, event)
-	}
-}
-
-// cutField splits off a line's first word.
-func cutField(line []byte) (field, rest []byte) {
-	end := 0
-	for end < len(line) && line[end] != ' ' && line[end] != '\t' {
-		end++
-	}
-	next := end
-	for next < len(line) && (line[next] == ' ' || line[next] == '\t') {
-		next++
-	}
-	return line[:end], line[next:]
 }

@@ -14,7 +14,7 @@ import (
 
 // A source decodes one format. It returns some events or an error; io.EOF is the end.
 type source interface {
-	read(events []Event) (int, error)
+	read(buffer []Event) ([]Event, error)
 }
 
 // A Reader streams the events of a trace, a batch at a time:
@@ -32,11 +32,12 @@ type Reader struct {
 	err     error
 	release func()
 
-	incomplete bool
-	warnings   []string
-	counts     []uint64 // events of each process, wanted or not
-	filtered   bool
-	only       ProcessID
+	incomplete     bool
+	warnings       []string
+	lines, skipped uint64
+	counts         []uint64 // events of each process, wanted or not
+	filtered       bool
+	only           ProcessID
 }
 
 const (
@@ -53,6 +54,8 @@ func NewReader(file io.Reader) (*Reader, error) {
 	}
 	if start, _ := in.Peek(len(magic)); string(start) == magic {
 		r.source, err = newChunkSource(r, in)
+	} else if isSmalloclog(start) {
+		r.source, err = newSmalloclogSource(r, in)
 	} else {
 		r.source, err = newLineSource(r, in)
 	}
@@ -122,12 +125,10 @@ func (r *Reader) wants(process ProcessID, events uint64) bool {
 
 // Scan advances to the next batch of events. It returns false at the end or on an error.
 func (r *Reader) Scan() bool {
-	n := 0
-	for n == 0 && r.err == nil {
-		n, r.err = r.source.read(r.batch[:batchSize])
+	for r.batch = r.batch[:0]; len(r.batch) == 0 && r.err == nil; {
+		r.batch, r.err = r.source.read(r.batch[:batchSize])
 	}
-	r.batch = r.batch[:n]
-	return n > 0
+	return len(r.batch) > 0
 }
 
 // Events returns the current batch, which the next Scan overwrites.
@@ -156,19 +157,27 @@ func (r *Reader) Count(process ProcessID) uint64 {
 // Complete says whether Scan has reached the trace's proper end.
 func (r *Reader) Complete() bool { return r.err == io.EOF && !r.incomplete }
 
-// Warnings returns the doubts about what has been read: the catalog's, and the reader's own.
+// Lines returns how many lines that are not blank have been read, and how many of them were no part
+// of the trace. Both are zero for a binary format.
+func (r *Reader) Lines() (read, skipped uint64) { return r.lines, r.skipped }
+
+// Warnings returns the doubts about what has been read: what its format lacks, the catalog's
+// warnings, and what was wrong with the file.
 func (r *Reader) Warnings() []string {
-	var all []string
+	all := r.catalog.Origin.warnings()
 	for _, warning := range r.catalog.Warnings {
 		all = append(all, warning.Text)
 	}
 	return append(all, r.warnings...)
 }
 
+func (r *Reader) warn(format string, arguments ...any) {
+	r.warnings = append(r.warnings, fmt.Sprintf(format, arguments...))
+}
+
 func (r *Reader) cut(where string) {
 	r.incomplete = true
-	r.warnings = append(r.warnings, "the trace stops short of its end, "+where+
-		": it is still being written, or was cut; blocks live at that point count as leaked")
+	r.warn("the trace stops short of its end, %s: it is still being written, or was cut; blocks live at that point count as leaked", where)
 }
 
 // Close releases the decompressor. It does not close the underlying reader.

@@ -3,7 +3,6 @@ package trace
 import (
 	"encoding/binary"
 	"errors"
-	"fmt"
 	"hash/crc32"
 	"reflect"
 )
@@ -116,7 +115,7 @@ func (c *cursor) bytes() []byte { return c.take(c.number()) }
 func (c *cursor) string() string {
 	b := c.bytes()
 	if len(b) > maxString {
-		c.fail(fmt.Errorf("a string is longer than the limit of %d bytes", maxString))
+		c.fail(errLongString)
 		return ""
 	}
 	return string(b)

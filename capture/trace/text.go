@@ -193,7 +193,8 @@ func (p *textParser) parseEvent(kind Kind, rest []byte) error {
 	latest := &p.times[catalog.Thread(e.Thread).Process-1]
 	*latest = max(*latest, int64(time))
 	e.Time = *latest
-	p.source.emit(e)
+	e.Position = p.source.line
+	*p.source.emit(kind, e.Thread, 0, 0) = e
 	return nil
 }
 
@@ -245,7 +246,7 @@ func parseTextFields(line []byte, entry reflect.Value) error {
 		text, _ := strconv.Unquote(quoted)
 		switch {
 		case len(text) > maxString:
-			return fmt.Errorf("%s is longer than the limit of %d bytes", key, maxString)
+			return errLongString
 		case field.Kind() == reflect.String:
 			field.SetString(text)
 		default:

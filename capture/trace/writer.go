@@ -2,6 +2,7 @@ package trace
 
 import (
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"hash/crc32"
 	"io"
@@ -44,6 +45,26 @@ func NewWriter(out io.Writer, catalog *Catalog) *Writer {
 	w := &Writer{out: out, catalog: catalog}
 	_, w.err = io.WriteString(out, headerFrame)
 	return w
+}
+
+// Convert writes the rest of a trace in heaptape's own format, with its warnings. If it is cut or
+// damaged, what was read is written, and left without an end.
+func Convert(out io.Writer, r *Reader) error {
+	w := NewWriter(out, r.Catalog())
+	for r.Scan() {
+		if err := w.Write(r.Events()...); err != nil {
+			return err
+		}
+	}
+	catalog := *r.Catalog()
+	w.catalog = &catalog
+	for _, text := range r.warnings {
+		catalog.Warnings = append(catalog.Warnings, Warning{"in the original, " + text})
+	}
+	if r.Complete() {
+		return w.Close()
+	}
+	return errors.Join(r.Err(), w.Flush())
 }
 
 // Write adds events. A time before that of the process's previous event may be raised to it.

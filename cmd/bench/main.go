@@ -26,6 +26,9 @@ var benchmarks = []struct {
 	{"record", (*bench).record},
 	{"startup", (*bench).startup},
 	{"recorder-memory", (*bench).recorderMemory},
+	{"check", (*bench).check},
+	{"report", (*bench).report},
+	{"scaling", (*bench).scaling},
 }
 
 type bench struct {

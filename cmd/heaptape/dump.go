@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"io"
 
 	"github.com/heaptape/heaptape/capture/trace"
@@ -8,18 +9,22 @@ import (
 )
 
 func dumpCommand() *cobra.Command {
-	var path string
+	var (
+		path  string
+		force bool
+	)
 	command := &cobra.Command{
 		Use:   "dump TRACE",
 		Short: "Print a trace as text, which every command reads back",
 		Args:  traces(1),
 		RunE: func(_ *cobra.Command, arguments []string) error {
 			return withReader(arguments[0], func(reader *trace.Reader) error {
-				return writeResult(path, func(w io.Writer) error { return trace.WriteText(w, reader) })
+				return writeTrace(arguments[0], cmp.Or(path, "-"), force, func(w io.Writer) error { return trace.WriteText(w, reader) })
 			})
 		},
 	}
 	command.Flags().StringVarP(&path, "output", "o", "", "write to this `file` instead of standard output")
+	command.Flags().BoolVar(&force, "force", false, "overwrite an existing file")
 	return command
 }
 

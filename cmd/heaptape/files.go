@@ -122,22 +122,47 @@ func unusedName(stem, suffix string) string {
 
 // writeResult writes to stdout, or to a file that it will not take from a trace.
 func writeResult(path string, write func(io.Writer) error) error {
-	file := os.Stdout
-	if path != "" && path != "-" {
-		if holdsTrace(path) {
-			return status{2, fmt.Errorf("%s is a trace; give -o another name", path)}
-		}
-		var err error
-		if file, err = os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600); err != nil {
-			return status{2, fmt.Errorf("cannot write %s: %w", path, cause(err))}
-		}
+	if path == "" || path == "-" {
+		return fill(os.Stdout, write)
+	} else if holdsTrace(path) {
+		return status{2, fmt.Errorf("%s is a trace; give -o another name", path)}
 	}
+	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+	if err != nil {
+		return status{2, fmt.Errorf("cannot write %s: %w", path, cause(err))}
+	}
+	return fill(file, write)
+}
+
+// writeTrace writes another form of the trace being read, to stdout for "-".
+func writeTrace(source, path string, force bool, write func(io.Writer) error) error {
+	if path == "-" {
+		return fill(os.Stdout, write)
+	}
+	from, _ := os.Stat(source)
+	if source == "-" {
+		from, _ = os.Stdin.Stat()
+	}
+	if to, err := os.Stat(path); err == nil && to.Mode().IsRegular() && os.SameFile(from, to) {
+		return status{2, fmt.Errorf("%s is the trace being read; give -o another name", path)}
+	}
+	file, err := createTrace(path, force)
+	if err != nil {
+		return status{2, err}
+	}
+	return fill(file, write)
+}
+
+// fill writes to a file and closes it, and tells a failure to write from write's other errors.
+func fill(file *os.File, write func(io.Writer) error) error {
 	out := bufio.NewWriter(file)
 	err := write(out)
-	if failure := out.Flush(); failure != nil || file != os.Stdout && err == nil {
-		if failure = cmp.Or(failure, file.Close()); failure != nil {
-			return status{2, fmt.Errorf("cannot write %s: %w", cmp.Or(path, "the output"), cause(failure))}
-		}
+	failure := out.Flush()
+	if file != os.Stdout {
+		failure = cmp.Or(failure, file.Close())
+	}
+	if failure != nil {
+		return status{2, fmt.Errorf("cannot write %s: %w", file.Name(), cause(failure))}
 	}
 	return err
 }

@@ -101,3 +101,7 @@ func (o *output) write(data any, p *page.Page) error {
 		return p.WriteText(w)
 	})
 }
+
+func powerOfTwoFlag(target *uint64) *parsed[uint64] {
+	return &parsed[uint64]{target: target, kind: "size", parse: units.ParsePowerOfTwo}
+}

@@ -36,10 +36,8 @@ func exact(t *testing.T, r recording, want int) {
 
 func faultless(t *testing.T, path string) {
 	t.Helper()
-	for _, warning := range reportOn(t, path).Warnings {
-		if strings.Contains(warning, "heaptape check") {
-			t.Error(warning)
-		}
+	if o := run(t, heaptape, "check", path); o.status != 0 && !strings.Contains(o.stderr, "the trace is empty") {
+		t.Error(o.stdout, o.stderr)
 	}
 }
 

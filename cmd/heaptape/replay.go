@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io"
 	"slices"
+	"strings"
 
 	"github.com/heaptape/heaptape/internal/render"
 	"github.com/heaptape/heaptape/replay"
@@ -34,6 +35,9 @@ func replayCommand() *cobra.Command {
 					options.Runs = 1
 				}
 			}
+			if options.Verify && !command.Flags().Changed("runs") {
+				options.Runs, options.Latency = 1, false
+			}
 			for _, name := range names {
 				options.Allocators = append(options.Allocators, replay.Allocator{Name: name})
 			}
@@ -50,6 +54,11 @@ func replayCommand() *cobra.Command {
 			if err := out.write(result, render.Replay(result)); err != nil {
 				return err
 			}
+			if options.Verify && slices.ContainsFunc(result.Allocators, func(t replay.Timing) bool {
+				return t.Verified != nil && !t.Verified.OK || strings.HasPrefix(t.Error, "crashed")
+			}) {
+				return errFinding
+			}
 			if !slices.ContainsFunc(result.Allocators, func(t replay.Timing) bool { return t.Error == "" }) {
 				return errors.New("no allocator could be replayed: " + result.Allocators[0].Error)
 			}
@@ -64,6 +73,7 @@ func replayCommand() *cobra.Command {
 	flags.IntVar(&options.Runs, "runs", 5, "timed runs of each allocator (1 with --pace recorded)")
 	flags.BoolVar(&options.Serial, "serial", false, "replay on one thread, in the recorded order")
 	addChoice(command, &options.Touch, "touch", "what to write of each block: a byte a page, every byte, the first, or none", "pages", "all", "first", "none")
+	flags.BoolVar(&options.Verify, "verify", false, "check each allocator's addresses, and that blocks keep their contents")
 	addPID(command, &options.PID)
 	out.addFlags(command)
 	return command

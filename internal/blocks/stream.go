@@ -143,6 +143,7 @@ type Outcome struct {
 	Process  Process   // zero if the trace has none
 	Others   []Process // busiest first
 	Complete bool
+	Text     bool // positions are lines
 	Warnings []string
 }
 
@@ -193,6 +194,8 @@ func (s *Source) Each(use func(ops []Op) error) (*Outcome, error) {
 
 func (s *Source) outcome(reader *trace.Reader, tally Tally) *Outcome {
 	o := &Outcome{Tally: tally, Catalog: reader.Catalog(), Complete: reader.Complete(), Warnings: reader.Warnings()}
+	lines, _ := reader.Lines()
+	o.Text = lines > 0
 	for _, p := range ranked(reader) {
 		if p.ID == s.process {
 			o.Process = p

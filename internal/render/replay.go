@@ -50,6 +50,12 @@ func Replay(r *replay.Result) *page.Page {
 	}
 	p.List(notes)
 	latencies(p, ran)
+	for _, a := range r.Allocators {
+		if a.Verified != nil {
+			p.Heading("Verification of " + a.Name)
+			p.Blocks = append(p.Blocks, Check(a.Verified).Blocks...)
+		}
+	}
 	p.Warnings(r.Warnings)
 	return p
 }

@@ -32,7 +32,11 @@ func title(process report.Process) string {
 		return "Findings"
 	}
 	words := slices.Concat([]string{filepath.Base(process.Command[0])}, process.Command[1:])
-	return fmt.Sprintf("Findings for %s (pid %d)", page.Shorten(strings.Join(strings.Fields(strings.Join(words, " ")), " "), 70), process.PID)
+	text := "Findings for " + page.Shorten(strings.Join(strings.Fields(strings.Join(words, " ")), " "), 70)
+	if process.PID != 0 {
+		text += fmt.Sprintf(" (pid %d)", process.PID)
+	}
+	return text
 }
 
 func opening(p *page.Page, r *report.Report) {

@@ -1,0 +1,78 @@
+package main
+
+import (
+	"fmt"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/heaptape/heaptape/internal/testkit"
+	"github.com/heaptape/heaptape/internal/workload"
+)
+
+func TestDoubleFreeThatAbortsIsFound(t *testing.T) {
+	r := record(t, "--stacks=all", testkit.Compile(t, "portable.c"), "twice")
+	o := run(t, heaptape, "check", r.path)
+	testkit.Equal(t, "statuses", []int{r.status, o.status}, []int{-6, 1})
+	testkit.Contains(t, o.stdout, "event 51, thread", "double free of 0x", "free_again", "freed at event 50", "allocated at event 49", "1 fault")
+}
+
+func TestEveryCommandReadsEveryFormat(t *testing.T) {
+	paths, _ := filepath.Glob(testkit.Path("testdata/traces/*.txt"))
+	for _, path := range paths {
+		for _, words := range [][]string{{"check"}, {"report"}, {"dump"}, {"replay", "--runs=1"}, {"pprof", "-o-"}, {"convert", "-o-"}} {
+			command := prepare(t, append([]string{heaptape, words[0], "-"}, words[1:]...)...)
+			command.Stdin = strings.NewReader(contents(t, path))
+			o := finish(t, command)
+			if o.status != 0 || words[0] == "check" && !strings.HasSuffix(o.stdout, "\nok\n") {
+				t.Errorf("%v on %s: %+v", words, path, o)
+			}
+			if !strings.HasSuffix(path, "v1.txt") {
+				testkit.Contains(t, o.stdout+o.stderr, "trace has no")
+			}
+		}
+	}
+}
+
+// The figures are in portable.c. heaptrack has each realloc as a free and a malloc, and adds one
+// block of its own C++ library's.
+func TestOneProgramUnderEveryTracer(t *testing.T) {
+	testkit.Need(t, "valgrind", "heaptrack")
+	program, out := testkit.Compile(t, "portable.c"), t.TempDir()
+	testkit.Run(t, "env", "LD_PRELOAD="+testkit.Library(t, "libc_malloc_debug.so.0"), "MALLOC_TRACE="+out+"/mtrace", program)
+	testkit.Run(t, "valgrind", "--trace-malloc=yes", "--log-file="+out+"/valgrind", program)
+	testkit.Run(t, "heaptrack", "-o", out+"/usual", program)
+	testkit.Run(t, "heaptrack", "--raw", "-o", out+"/unusual", program)
+	for _, path := range []string{record(t, program).path, out + "/mtrace", out + "/valgrind"} {
+		s := reportOn(t, path).Summary
+		testkit.Equal(t, path, []uint64{s.Allocs, s.Reallocs, s.Frees, s.PeakBytes, s.LeakedBytes}, []int{23, 5, 22, 133_200, 5000})
+	}
+	theirs, _ := filepath.Glob(out + "/*usual.*")
+	for _, path := range theirs {
+		var calls, peak, leaked uint64
+		for _, site := range reportOn(t, path, "--top=100").Sites.Count {
+			if site.Stack[0].Module == program {
+				calls, peak, leaked = calls+site.Allocs, peak+site.PeakBytes, leaked+site.LeakedBytes
+			}
+		}
+		testkit.Equal(t, path, []any{len(theirs), calls, peak, leaked}, []int{2, 23 + 5, 133_200, 5000})
+	}
+}
+
+func TestAgreesWithHeaptrackPrint(t *testing.T) {
+	testkit.Need(t, "heaptrack", "heaptrack_print", "perl")
+	out := t.TempDir()
+	command, _ := workload.Command("perl", out, 2)
+	testkit.Run(t, append([]string{"heaptrack", "-o", out + "/perl"}, command...)...)
+	paths, _ := filepath.Glob(out + "/perl.*")
+	s := reportOn(t, paths[0]).Summary
+	inTheirUnits := func(n uint64) string {
+		if n < 1e6 {
+			return fmt.Sprintf("%.2fK", float64(n)/1e3)
+		}
+		return fmt.Sprintf("%.2fM", float64(n)/1e6)
+	}
+	testkit.Contains(t, testkit.Run(t, "heaptrack_print", "--disable-builtin-suppressions", "-p0", "-a0", "-T0", paths[0]),
+		fmt.Sprintf("calls to allocation functions: %d ", s.Allocs), "peak heap memory consumption: "+inTheirUnits(s.PeakBytes),
+		"total memory leaked: "+inTheirUnits(s.LeakedBytes))
+}

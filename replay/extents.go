@@ -1,0 +1,160 @@
+package replay
+
+import (
+	"slices"
+
+	"github.com/google/btree"
+	"github.com/heaptape/heaptape/internal/intmap"
+)
+
+// extents holds live blocks in the order of their addresses, so that a new one's neighbours can be
+// found. Blocks that start in one 4 KiB region share a sorted list, found by hashing, and regions
+// are linked in order. Only a region's coming and going costs a search of a tree.
+type extents struct {
+	regionIDs intmap.Map
+	regions   []region // from 1
+	spare     []uint32
+	ordered   *btree.BTreeG[regionKey]
+	latest    uint32
+
+	// A region that empties stays for a while, as it is likely to be used again soon.
+	emptied [16]uint32
+	oldest  int
+}
+
+const regionShift = 12
+
+type region struct {
+	number         uint64
+	previous, next uint32
+	lingering      bool
+	entries        []entry
+}
+
+type regionKey struct {
+	number uint64
+	id     uint32
+}
+
+// An entry is an offset in the region, above a block's ID.
+type entry uint64
+
+func (e entry) block() uint32 { return uint32(e) }
+
+func offsetKey(addr uint64) entry { return entry(addr&(1<<regionShift-1)) << 32 }
+
+// A place is where an address is, or would be.
+type place struct {
+	region uint32
+	index  int
+}
+
+// find returns an address's place, and the block that starts there, if one does.
+func (x *extents) find(addr uint64) (place, uint32) {
+	id := x.latest
+	if number := addr >> regionShift; id == 0 || x.regions[id].number != number {
+		if id = x.regionIDs.Get(number + 1); id == 0 {
+			id = x.addRegion(number)
+		}
+		x.latest = id
+	}
+	entries, key := x.regions[id].entries, offsetKey(addr)
+	low := 0
+	for size := len(entries); size > 0; size /= 2 { // without a branch to mispredict
+		low += int(int64(entries[low+size/2]-key)>>63) & ((size + 1) / 2)
+	}
+	if low < len(entries) && entries[low]>>32 == key>>32 {
+		return place{id, low}, entries[low].block()
+	}
+	return place{id, low}, 0
+}
+
+// neighbours returns the blocks on either side of a free place, or zeros.
+func (x *extents) neighbours(p place) (before, after uint32) {
+	r := &x.regions[p.region]
+	if p.index > 0 {
+		before = r.entries[p.index-1].block()
+	}
+	for id := r.previous; before == 0 && id != 0; id = x.regions[id].previous {
+		if entries := x.regions[id].entries; len(entries) > 0 {
+			before = entries[len(entries)-1].block()
+		}
+	}
+	if p.index < len(r.entries) {
+		after = r.entries[p.index].block()
+	}
+	for id := r.next; after == 0 && id != 0; id = x.regions[id].next {
+		if entries := x.regions[id].entries; len(entries) > 0 {
+			after = entries[0].block()
+		}
+	}
+	return before, after
+}
+
+func (x *extents) insert(p place, addr uint64, block uint32) {
+	r := &x.regions[p.region]
+	if r.entries = append(r.entries, 0); p.index < len(r.entries)-1 {
+		copy(r.entries[p.index+1:], r.entries[p.index:])
+	}
+	r.entries[p.index] = offsetKey(addr) | entry(block)
+}
+
+func (x *extents) remove(p place) {
+	r := &x.regions[p.region]
+	if p.index < len(r.entries)-1 {
+		copy(r.entries[p.index:], r.entries[p.index+1:])
+	}
+	if r.entries = r.entries[:len(r.entries)-1]; len(r.entries) == 0 {
+		x.linger(p.region)
+	}
+}
+
+func (x *extents) linger(id uint32) {
+	if x.regions[id].lingering {
+		return
+	}
+	old := x.emptied[x.oldest]
+	x.emptied[x.oldest], x.oldest = id, (x.oldest+1)%len(x.emptied)
+	x.regions[id].lingering = true
+	r := &x.regions[old]
+	if r.lingering = false; old == 0 || len(r.entries) > 0 {
+		return
+	}
+	x.regions[r.previous].next, x.regions[r.next].previous = r.next, r.previous
+	x.regionIDs.Take(r.number + 1)
+	x.ordered.Delete(regionKey{number: r.number})
+	if x.spare = append(x.spare, old); x.latest == old {
+		x.latest = 0
+	}
+}
+
+// addRegion links in an empty region. Region 0 stands before the first and after the last.
+func (x *extents) addRegion(number uint64) uint32 {
+	if x.regions == nil {
+		x.regions = make([]region, 1)
+		x.ordered = btree.NewG(16, func(a, b regionKey) bool { return a.number < b.number })
+	}
+	id := takeID(&x.regions, &x.spare)
+	x.linger(id)
+	previous := x.regionIDs.Get(number)
+	if previous == 0 {
+		x.ordered.DescendLessOrEqual(regionKey{number: number}, func(key regionKey) bool { previous = key.id; return false })
+	}
+	r := &x.regions[id]
+	r.number, r.previous, r.next = number, previous, x.regions[previous].next
+	x.regions[r.previous].next, x.regions[r.next].previous = id, id
+	x.regionIDs.Put(number+1, id)
+	x.ordered.ReplaceOrInsert(regionKey{number, id})
+	return id
+}
+
+// takeID returns the index of an item to use: a spare one, or a new one.
+func takeID[T any](items *[]T, spare *[]uint32) uint32 {
+	if n := len(*spare); n > 0 {
+		id := (*spare)[n-1]
+		*spare = (*spare)[:n-1]
+		return id
+	}
+	*items = slices.Grow(*items, 1)[:len(*items)+1]
+	return uint32(len(*items) - 1)
+}

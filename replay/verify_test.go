@@ -1,0 +1,93 @@
+package replay
+
+import (
+	"slices"
+	"testing"
+	"unsafe"
+
+	"github.com/heaptape/heaptape/core"
+	"github.com/heaptape/heaptape/internal/allocator"
+	"github.com/heaptape/heaptape/internal/testkit"
+)
+
+// A broken allocator is smalloc with one flaw, named for the fault that it should cause.
+type broken struct {
+	allocator.Heap
+	allocator.Thread
+	flaw     string
+	previous unsafe.Pointer
+}
+
+var flaws = []string{"returned-while-live", "overlap", "misaligned", "contents-changed", "contents-lost", "not-zeroed"}
+
+// This runs before the package's init, so runners have them too.
+var _ = func() bool {
+	for _, flaw := range append(flaws, "crash") {
+		goAllocators[flaw] = func(config core.Config) (allocator.Heap, error) {
+			heap, err := newSmalloc(config)
+			return &broken{Heap: heap, flaw: flaw}, err
+		}
+	}
+	return true
+}()
+
+func (b *broken) NewThread() allocator.Thread {
+	return &broken{Thread: b.Heap.NewThread(), flaw: b.flaw}
+}
+
+func (b *broken) Alloc(size, align uint64) unsafe.Pointer {
+	p := b.Thread.Alloc(size+8, align)
+	switch previous := b.previous; {
+	case b.flaw == "crash":
+		*(*byte)(unsafe.Add(p, 1<<50)) = 1
+	case b.flaw == "returned-while-live" && previous != nil && size == 24:
+		return previous
+	case b.flaw == "overlap" && previous != nil && size == 24:
+		return unsafe.Add(previous, 8)
+	case b.flaw == "misaligned" && align > 8:
+		return unsafe.Add(p, 8)
+	case b.flaw == "contents-changed" && previous != nil:
+		*(*byte)(previous) = 0
+	}
+	b.previous = p
+	return p
+}
+
+func (b *broken) AllocZeroed(size, align uint64) unsafe.Pointer {
+	p := b.Thread.AllocZeroed(size, align)
+	if b.flaw == "not-zeroed" {
+		*(*byte)(unsafe.Add(p, size-1)) = 1
+	}
+	return p
+}
+
+func (b *broken) Realloc(p unsafe.Pointer, oldSize, newSize, align uint64) unsafe.Pointer {
+	if b.flaw == "contents-lost" {
+		oldSize--
+	}
+	return b.Thread.Realloc(p, oldSize, newSize, align)
+}
+
+func (b *broken) Free(unsafe.Pointer) {}
+
+func TestEveryRuleCanFire(t *testing.T) {
+	options := Options{Verify: true}
+	for _, name := range slices.Concat(flaws, []string{"smalloc", "crash"}) {
+		options.Allocators = append(options.Allocators, Allocator{Name: name})
+	}
+	result, err := Run(testkit.Text(`malloc size=100 addr=1
+		malloc size=24 addr=2
+		memalign size=10 align=64 addr=3
+		calloc size=50 addr=4
+		realloc old=4 size=500 addr=4
+		free addr=2`), options)
+	if err != nil {
+		t.Fatal(err)
+	}
+	for i, line := range []int{3, 3, 4, 7, 6, 5} {
+		v := result.Allocators[i].Verified
+		testkit.Equal(t, "first fault", []any{v.OK, v.Faults[0].Kind, v.Faults[0].At.Position}, []any{false, flaws[i], line})
+	}
+	testkit.Equal(t, "smalloc", result.Allocators[6].Verified.OK, true)
+	testkit.Contains(t, result.Allocators[7].Error, "crashed")
+}
