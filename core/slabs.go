@@ -46,9 +46,13 @@ func (s *slabs) link(o Offset) *uint32 {
 	if s.links == nil {
 		return (*uint32)(unsafe.Add(s.base, o))
 	}
+	return s.modelLink(o)
+}
+
+func (s *slabs) modelLink(o Offset) *uint32 {
 	links := &s.links[o.Slab()][o.Class()]
-	for len(*links) <= int(o.Slot()) {
-		*links = append(*links, 0)
+	if len(*links) <= int(o.Slot()) {
+		*links = append(*links, make([]uint32, o.Slot()+1)...)
 	}
 	return &(*links)[o.Slot()]
 }

@@ -60,6 +60,9 @@ func Check(file io.Reader, options CheckOptions) (*Verdict, error) {
 		}
 		for i := range batch.events {
 			e := &batch.events[i]
+			if i%256 == 0 {
+				c.warm(batch.processes[e.Thread-1], batch.events[i:min(i+256, len(batch.events))])
+			}
 			if c.check(batch.processes[e.Thread-1], e); e.Kind <= trace.Free {
 				v.Calls++
 			}
@@ -103,7 +106,7 @@ func readAhead(reader *trace.Reader, use func(*checkBatch)) {
 	}
 	go func() {
 		defer close(full)
-		var processes []trace.ProcessID
+		processes := make([]trace.ProcessID, 0, 64) // a smaller one would share a cache line with the reader's counters
 		for more := true; more; {
 			batch := <-empty
 			for batch.events = batch.events[:0]; more && len(batch.events) < batchEvents; {

@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/heaptape/heaptape/capture/trace"
+	"github.com/heaptape/heaptape/internal/dense"
 )
 
 // A call is as much of an event as a fault needs to name it.
@@ -27,6 +28,7 @@ type checker struct {
 	faultLog
 	heaps      []*heapState // by ProcessID
 	generation uint32
+	warmed     uint32
 	labels     bool // addresses are only labels
 
 	// With a page size, every block has blockSize bytes and the page-slab rules hold.
@@ -46,7 +48,7 @@ type heapState struct {
 	generation uint32 // changes at a gap
 	gapped     bool
 	blocks     []call // from 1
-	spareIDs   []uint32
+	blockIDs   dense.Numbers
 
 	// Blocks that overlapped others when they came. They are kept apart so that extents stays
 	// orderly, and so that freeing them is no second fault.
@@ -62,9 +64,25 @@ func (c *checker) newHeap(gapped bool) *heapState {
 	return &heapState{generation: c.generation, gapped: gapped, blocks: make([]call, 1), displaced: map[uint64]int{}, resizing: map[origin]call{}}
 }
 
+// warm loads what some events will need of a large heap, so that the cache misses overlap.
+func (c *checker) warm(process trace.ProcessID, events []trace.Event) {
+	if int(process) >= len(c.heaps) || c.heaps[process] == nil || len(c.heaps[process].blocks) < 1<<14 {
+		return
+	}
+	h, sum := c.heaps[process], uint32(0)
+	for i := range events {
+		sum += h.warm(events[i].Addr) + c.freed[freedSlot(events[i].Addr)].generation
+	}
+	for i := range events {
+		id := int(h.guess(events[i].Addr))
+		sum += uint32(h.blocks[max(id-1, 0)].addr + h.blocks[min(id+1, len(h.blocks)-1)].addr)
+	}
+	c.warmed = sum
+}
+
 func (c *checker) check(process trace.ProcessID, e *trace.Event) {
 	if int(process) >= len(c.heaps) || c.heaps[process] == nil {
-		c.heaps = reach(c.heaps, int(process))
+		c.heaps = dense.Reach(c.heaps, int(process))
 		c.heaps[process] = c.newHeap(false)
 	}
 	h := c.heaps[process]
@@ -136,7 +154,7 @@ func (c *checker) place(h *heapState, block call) {
 			h.displaced[block.addr]++
 		}
 		h.remove(at)
-		h.spareIDs = append(h.spareIDs, same)
+		h.blockIDs.Give(same)
 		at, _ = h.find(block.addr)
 	}
 	if !c.labels {
@@ -156,7 +174,10 @@ func (c *checker) place(h *heapState, block call) {
 			c.add(found{kind: unevenSpacing, at: block, earlier: h.blocks[after], figure: c.blockSize})
 		}
 	}
-	id := takeID(&h.blocks, &h.spareIDs)
+	id := h.blockIDs.Take()
+	if int(id) == len(h.blocks) {
+		h.blocks = dense.Reach(h.blocks, int(id))
+	}
 	h.blocks[id] = block
 	h.insert(at, block.addr, id)
 }
@@ -190,7 +211,7 @@ func (c *checker) release(h *heapState, e *trace.Event, addr uint64) (call, bool
 	at, id := h.find(addr)
 	if id != 0 {
 		h.remove(at)
-		h.spareIDs = append(h.spareIDs, id)
+		h.blockIDs.Give(id)
 		return h.blocks[id], true
 	}
 	if i := slices.IndexFunc(h.misplaced, func(block call) bool { return block.addr == addr }); i >= 0 {

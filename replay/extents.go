@@ -1,9 +1,8 @@
 package replay
 
 import (
-	"slices"
-
 	"github.com/google/btree"
+	"github.com/heaptape/heaptape/internal/dense"
 	"github.com/heaptape/heaptape/internal/intmap"
 )
 
@@ -13,7 +12,7 @@ import (
 type extents struct {
 	regionIDs intmap.Map
 	regions   []region // from 1
-	spare     []uint32
+	numbers   dense.Numbers
 	ordered   *btree.BTreeG[regionKey]
 	latest    uint32
 
@@ -67,6 +66,24 @@ func (x *extents) find(addr uint64) (place, uint32) {
 		return place{id, low}, entries[low].block()
 	}
 	return place{id, low}, 0
+}
+
+// warm loads what find will need for an address, and returns a value that depends on the loads.
+func (x *extents) warm(addr uint64) uint32 {
+	entries := x.regions[x.regionIDs.Get(addr>>regionShift+1)].entries
+	if len(entries) == 0 {
+		return 0
+	}
+	return (entries[0] ^ entries[len(entries)/4] ^ entries[len(entries)/2] ^ entries[len(entries)*3/4] ^ entries[len(entries)-1]).block()
+}
+
+// guess returns the block that would be at an address if those in its region were evenly spread.
+func (x *extents) guess(addr uint64) uint32 {
+	entries := x.regions[x.regionIDs.Get(addr>>regionShift+1)].entries
+	if len(entries) == 0 {
+		return 0
+	}
+	return entries[int(offsetKey(addr)>>32)*len(entries)>>regionShift].block()
 }
 
 // neighbours returns the blocks on either side of a free place, or zeros.
@@ -123,7 +140,7 @@ func (x *extents) linger(id uint32) {
 	x.regions[r.previous].next, x.regions[r.next].previous = r.next, r.previous
 	x.regionIDs.Take(r.number + 1)
 	x.ordered.Delete(regionKey{number: r.number})
-	if x.spare = append(x.spare, old); x.latest == old {
+	if x.numbers.Give(old); x.latest == old {
 		x.latest = 0
 	}
 }
@@ -134,7 +151,8 @@ func (x *extents) addRegion(number uint64) uint32 {
 		x.regions = make([]region, 1)
 		x.ordered = btree.NewG(16, func(a, b regionKey) bool { return a.number < b.number })
 	}
-	id := takeID(&x.regions, &x.spare)
+	id := x.numbers.Take()
+	x.regions = dense.Reach(x.regions, int(id))
 	x.linger(id)
 	previous := x.regionIDs.Get(number)
 	if previous == 0 {
@@ -146,15 +164,4 @@ func (x *extents) addRegion(number uint64) uint32 {
 	x.regionIDs.Put(number+1, id)
 	x.ordered.ReplaceOrInsert(regionKey{number, id})
 	return id
-}
-
-// takeID returns the index of an item to use: a spare one, or a new one.
-func takeID[T any](items *[]T, spare *[]uint32) uint32 {
-	if n := len(*spare); n > 0 {
-		id := (*spare)[n-1]
-		*spare = (*spare)[:n-1]
-		return id
-	}
-	*items = slices.Grow(*items, 1)[:len(*items)+1]
-	return uint32(len(*items) - 1)
 }

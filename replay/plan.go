@@ -6,6 +6,7 @@ import (
 
 	"github.com/heaptape/heaptape/capture/trace"
 	"github.com/heaptape/heaptape/internal/blocks"
+	"github.com/heaptape/heaptape/internal/dense"
 )
 
 // A survey is what a first pass over the trace finds.
@@ -34,7 +35,7 @@ func takeSurvey(source *blocks.Source) (s survey, err error) {
 			touched += min(op.Size, 4096) - min(op.OldSize, 4096)
 			s.peakTouched = max(s.peakTouched, touched)
 			s.aligned = s.aligned || op.AlignShift > 4
-			if seen = reach(seen, int(op.Thread)); !seen[op.Thread] {
+			if seen = dense.Reach(seen, int(op.Thread)); !seen[op.Thread] {
 				seen[op.Thread] = true
 				s.threads++
 			}
@@ -42,14 +43,6 @@ func takeSurvey(source *blocks.Source) (s survey, err error) {
 		return nil
 	})
 	return s, err
-}
-
-// reach extends a slice with zeros until it has the index.
-func reach[T any](s []T, index int) []T {
-	if index < len(s) {
-		return s
-	}
-	return append(s, make([]T, index+1-len(s))...)
 }
 
 // A planner cuts the operations into phases and batches.
@@ -69,8 +62,7 @@ type planner struct {
 	spawns  int       // in this batch
 
 	blocks  []plannedBlock // by the resolver's number
-	spare   []uint32
-	highest uint32
+	numbers dense.Numbers
 
 	calls     uint64
 	live      uint64
@@ -135,7 +127,7 @@ func makePlan(source *blocks.Source, s survey, options *Options) (*planStore, er
 		store.close()
 		return nil, err
 	}
-	store.blocks = p.highest + 1
+	store.blocks = p.numbers.Highest() + 1
 	return store, nil
 }
 
@@ -147,7 +139,7 @@ func (p *planner) add(o *blocks.Op) error {
 	if p.options.Serial {
 		thread = 0
 	}
-	p.workers = reach(p.workers, thread)
+	p.workers = dense.Reach(p.workers, thread)
 	w := p.workers[thread]
 	if o.Kind == blocks.ThreadEnd {
 		if w != nil && w.number != 0 { // worker 0 is the runner's main thread, as it was the program's
@@ -222,7 +214,7 @@ func (p *planner) emitCall(w *worker, o *blocks.Op) {
 		w.time = o.Time
 		p.emit(w, o, op{header: opSleep, size: uint64(float64(o.Time-p.firstTime) * 1000 / p.options.Speed)})
 	}
-	p.blocks = reach(p.blocks, int(o.Block))
+	p.blocks = dense.Reach(p.blocks, int(o.Block))
 	b, align := &p.blocks[o.Block], uint32(o.AlignShift)<<8
 	if b.number == 0 {
 		b.number = p.newBlock(w)
@@ -246,15 +238,12 @@ func (p *planner) emitCall(w *worker, o *blocks.Op) {
 }
 
 func (p *planner) newBlock(w *worker) uint32 {
-	for _, list := range []*[]uint32{&w.freed, &p.spare} {
-		if n := len(*list); n > 0 {
-			number := (*list)[n-1]
-			*list = (*list)[:n-1]
-			return number
-		}
+	if n := len(w.freed); n > 0 {
+		number := w.freed[n-1]
+		w.freed = w.freed[:n-1]
+		return number
 	}
-	p.highest++
-	return p.highest
+	return p.numbers.Take()
 }
 
 func (p *planner) endPhase() {
@@ -262,7 +251,10 @@ func (p *planner) endPhase() {
 	for _, w := range p.active {
 		w.first = uint32(len(p.ops))
 		p.tasks = append(p.tasks, task{w.number, w.flags, w.first, uint32(len(w.ops)), end})
-		p.ops, p.origins, p.spare = append(p.ops, w.ops...), append(p.origins, w.origins...), append(p.spare, w.freed...)
+		p.ops, p.origins = append(p.ops, w.ops...), append(p.origins, w.origins...)
+		for _, number := range w.freed {
+			p.numbers.Give(number)
+		}
 	}
 	for i := start; i < len(p.ops) && len(p.active) > 1; i++ {
 		if o := &p.ops[i]; o.kind() == opWait {

@@ -4,6 +4,7 @@ import (
 	"github.com/heaptape/heaptape/capture/trace"
 	"github.com/heaptape/heaptape/core"
 	"github.com/heaptape/heaptape/internal/blocks"
+	"github.com/heaptape/heaptape/internal/dense"
 	"github.com/heaptape/heaptape/internal/intmap"
 )
 
@@ -16,6 +17,7 @@ type analysis struct {
 	threads []thread
 	cells   []cell
 	cellIDs intmap.Map
+	warmed  uint32
 
 	summary Summary
 	live    uint64 // bytes
@@ -26,15 +28,11 @@ type analysis struct {
 	timeline timeline
 }
 
+// A block is kept small, as there may be hundreds of millions. The operations carry its size.
 type block struct {
 	slot   core.Offset // zero if it has none
-	size   uint64
-	cell   uint32
-	thread trace.ThreadID
-	growth
-	class   uint8 // the one its size needs
-	live    bool
-	refused bool
+	cell   uint32      // zero if it is not live
+	growth uint32      // its entry in growerAnalysis.histories, once it needs one
 }
 
 type thread struct {
@@ -48,44 +46,53 @@ type amount struct{ blocks, bytes, waste uint64 }
 
 // A cell holds the figures of one stack, on one thread, in one class: one sample of a profile.
 type cell struct {
-	live, atPeak amount
-	peaks        uint64 // analysis.peaks when atPeak was saved
-	Usage
+	live   amount
+	peaks  uint64 // analysis.peaks when atPeak was saved
 	stack  trace.StackID
 	thread trace.ThreadID
 	class  uint8
+	atPeak amount
+	Usage
 }
 
 // settle brings atPeak up to date. A cell that has not changed since the latest peak holds what
 // it held then, so a new peak costs nothing until a cell changes, and all cells describe one moment.
 func (c *cell) settle(peaks uint64) {
 	if c.peaks != peaks {
-		c.atPeak, c.peaks = c.live, peaks
+		c.atPeak.blocks, c.atPeak.bytes, c.atPeak.waste, c.peaks = c.live.blocks, c.live.bytes, c.live.waste, peaks
 	}
 }
 
 // waste is what rounding up to a class loses. The rest of a promoted block's slot is only
 // address space, so it does not count.
-func (b *block) waste() uint64 {
-	if b.size == 0 || b.class > core.MaxClass {
+func waste(size uint64, class uint8) uint64 {
+	if size == 0 || class > core.MaxClass {
 		return 0
 	}
-	return 1<<b.class - b.size
+	return 1<<(class&63) - size
 }
 
 func (a *analysis) fold(ops []blocks.Op) error {
+	var current trace.ThreadID
+	var t *thread
 	for i := range ops {
+		if i%512 == 0 && len(a.blocks) > 1<<15 {
+			a.warm(ops[i:min(i+512, len(ops))])
+		}
 		op := &ops[i]
 		if op.Time >= a.timeline.next {
 			a.timeline.advance(op.Time, a)
 		}
+		if op.Thread != current && op.Kind <= blocks.Forget {
+			current, t = op.Thread, a.thread(op.Thread)
+		}
 		switch op.Kind {
 		case blocks.Alloc, blocks.Adopt:
-			a.alloc(op)
+			a.alloc(op, t)
 		case blocks.Realloc:
-			a.realloc(op)
+			a.realloc(op, t)
 		case blocks.Free, blocks.Forget:
-			a.free(op)
+			a.free(op, t)
 		case blocks.RSS:
 			a.summary.RecordedRSSBytes = max(a.summary.RecordedRSSBytes, op.Size)
 			a.timeline.sampleRSS(op.Size)
@@ -97,73 +104,76 @@ func (a *analysis) fold(ops []blocks.Op) error {
 	return nil
 }
 
+// warm loads the blocks that some operations will need, so that the cache misses overlap.
+func (a *analysis) warm(ops []blocks.Op) {
+	var sum uint32
+	for i := range ops {
+		if id := int(ops[i].Block); id < len(a.blocks) {
+			sum += a.blocks[id].cell
+		}
+	}
+	a.warmed = sum
+}
+
 func (a *analysis) thread(id trace.ThreadID) *thread {
-	if int(id) >= len(a.threads) || a.threads[id].model == nil {
-		a.threads = reach(a.threads, int(id))
+	if a.threads = dense.Reach(a.threads, int(id)); a.threads[id].model == nil {
 		a.threads[id].model = a.model.NewThread()
 		a.summary.Threads++
 	}
 	return &a.threads[id]
 }
 
-// reach extends a slice with zeros until it has the index.
-func reach[T any](s []T, index int) []T {
-	if index < len(s) {
-		return s
+func (a *analysis) alloc(op *blocks.Op, t *thread) {
+	if int(op.Block) >= len(a.blocks) {
+		a.blocks = dense.Reach(a.blocks, int(op.Block))
 	}
-	return append(s, make([]T, index+1-len(s))...)
-}
-
-func (a *analysis) alloc(op *blocks.Op) {
-	a.blocks = reach(a.blocks, int(op.Block))
-	b, t := &a.blocks[op.Block], a.thread(op.Thread)
-	*b = block{live: true}
-	c := a.enter(op, b)
+	b := &a.blocks[op.Block]
+	b.slot, b.growth = 0, 0
+	c := a.enter(op, b, 0)
 	if c.AllocatedBytes += op.Size; op.Kind == blocks.Alloc {
 		c.Allocs++
 	} else {
 		c.Reallocs++
 	}
 	if t.latest = op.Block; op.Size > 0 {
-		a.place(op, b, t, t.model.Alloc(op.Size, op.Align()), int(b.class))
-		b.plainClass = uint8(b.slot.Class())
+		a.place(op, b, t, t.model.Alloc(op.Size, op.Align()), int(c.class))
 	}
 }
 
-func (a *analysis) realloc(op *blocks.Op) {
-	b, t := &a.blocks[op.Block], a.thread(op.Thread)
-	old, oldClass := b.slot, b.class
-	a.leave(b)
-	c := a.enter(op, b)
+func (a *analysis) realloc(op *blocks.Op, t *thread) {
+	b := &a.blocks[op.Block]
+	before := a.leave(op, b)
+	old, oldClass, oldThread, history := b.slot, before.class, before.thread, a.growers.history(b)
+	c := a.enter(op, b, oldClass)
 	c.Reallocs++
 	c.AllocatedBytes += op.Size - min(op.Size, op.OldSize)
 
-	wanted := int(b.class)
+	wanted := int(c.class)
 	slot := t.model.Realloc(old, op.Size, op.Align())
 	if old != 0 && slot != old {
 		wanted = a.grower.Promote(wanted)
 	}
 	if slot != old && slot != 0 && old != 0 {
-		a.classes.release(old, b.thread != op.Thread)
+		a.classes.release(old, oldThread != op.Thread)
 	}
 	if slot == old && old != 0 {
 		a.classes.touch(slot, op.Size)
 	} else if op.Size > 0 {
 		a.place(op, b, t, slot, wanted)
 	}
-	a.growers.realloc(op, b, c, oldClass, old, slot, wanted)
+	a.growers.realloc(op, history, c, oldClass, old, slot, wanted)
 }
 
 // place gives a block the slot that the model returned for a request in the wanted class.
 func (a *analysis) place(op *blocks.Op, b *block, t *thread, slot core.Offset, wanted int) {
 	if slot == 0 {
-		if !b.refused {
+		if history := a.growers.history(b); !history.refused {
+			history.refused = true
 			a.classes.failures.add(op, wanted)
 		}
-		b.refused = true
 		return
 	}
-	b.slot, b.thread = slot, op.Thread
+	b.slot = slot
 	if failovers := t.model.Contention().Failovers; failovers != t.failovers {
 		t.failovers = failovers
 		a.classes.slabOverflows.add(op, slot.Class())
@@ -171,9 +181,9 @@ func (a *analysis) place(op *blocks.Op, b *block, t *thread, slot core.Offset, w
 	a.classes.take(op, slot, wanted)
 }
 
-func (a *analysis) free(op *blocks.Op) {
-	b, t := &a.blocks[op.Block], a.thread(op.Thread)
-	c := a.leave(b)
+func (a *analysis) free(op *blocks.Op, t *thread) {
+	b := &a.blocks[op.Block]
+	c := a.leave(op, b)
 	if op.Kind == blocks.Free {
 		if a.summary.Frees++; t.latest == op.Block {
 			c.ShortLivedBlocks++
@@ -181,34 +191,34 @@ func (a *analysis) free(op *blocks.Op) {
 	}
 	if b.slot != 0 {
 		t.model.Free(b.slot)
-		a.classes.release(b.slot, op.Kind == blocks.Free && b.thread != op.Thread)
+		a.classes.release(b.slot, op.Kind == blocks.Free && c.thread != op.Thread)
 	}
-	if b.live = false; b.classes != 0 || b.unpaid {
-		a.growers.end(b)
+	if b.cell = 0; b.growth != 0 {
+		a.growers.end(b, c.class)
 	}
 }
 
 // enter counts a block, at its new size, under the calling stack.
-func (a *analysis) enter(op *blocks.Op, b *block) *cell {
-	oldClass := b.class
-	b.size, b.class = op.Size, uint8(core.Class(op.Size, op.Align()))
-	waste := b.waste()
-	key := uint64(op.Stack)<<32 | uint64(op.Thread)<<8 | uint64(b.class)
+func (a *analysis) enter(op *blocks.Op, b *block, oldClass uint8) *cell {
+	class := uint8(core.Class(op.Size, op.Align()))
+	key := uint64(op.Stack)<<32 | uint64(op.Thread)<<8 | uint64(class)
 	if b.cell = a.cellIDs.Get(key); b.cell == 0 {
 		b.cell = uint32(len(a.cells))
-		a.cells = append(a.cells, cell{stack: op.Stack, thread: op.Thread, class: b.class})
+		a.cells = dense.Reach(a.cells, len(a.cells))
+		a.cells[b.cell] = cell{stack: op.Stack, thread: op.Thread, class: class}
 		a.cellIDs.Put(key, b.cell)
 	}
-	c := &a.cells[b.cell]
+	c, lost := &a.cells[b.cell], waste(op.Size, class)
 	c.settle(a.peaks)
-	c.live = amount{c.live.blocks + 1, c.live.bytes + b.size, c.live.waste + waste}
-	if b.class != oldClass { // or a buffer that grows by a byte would count at every step
-		c.WasteBytes += waste
+	c.live.blocks++
+	c.live.bytes += op.Size
+	if c.live.waste += lost; class != oldClass { // or a buffer that grows by a byte would count at every step
+		c.WasteBytes += lost
 	}
-	if waste > c.worstWaste() {
-		c.WorstFitBytes, c.WorstFitSlotBytes = b.size, b.size+waste
+	if lost > c.worstWaste() {
+		c.WorstFitBytes, c.WorstFitSlotBytes = op.Size, op.Size+lost
 	}
-	if a.live += b.size; a.live > a.timeline.current.heap {
+	if a.live += op.Size; a.live > a.timeline.current.heap {
 		a.timeline.current.heap = a.live
 		if a.live > a.summary.PeakBytes {
 			a.summary.PeakBytes, a.summary.PeakTime = a.live, op.Time
@@ -218,10 +228,12 @@ func (a *analysis) enter(op *blocks.Op, b *block) *cell {
 	return c
 }
 
-func (a *analysis) leave(b *block) *cell {
+func (a *analysis) leave(op *blocks.Op, b *block) *cell {
 	c := &a.cells[b.cell]
 	c.settle(a.peaks)
-	c.live = amount{c.live.blocks - 1, c.live.bytes - b.size, c.live.waste - b.waste()}
-	a.live -= b.size
+	c.live.blocks--
+	c.live.bytes -= op.OldSize
+	c.live.waste -= waste(op.OldSize, c.class)
+	a.live -= op.OldSize
 	return c
 }

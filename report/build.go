@@ -80,8 +80,8 @@ func Build(file io.ReadSeeker, options Options) (*Report, error) {
 // finish closes the books on the blocks that are still live, and sums the cells.
 func (a *analysis) finish() (total Usage) {
 	for i := range a.blocks {
-		if a.blocks[i].live {
-			a.growers.end(&a.blocks[i])
+		if b := &a.blocks[i]; b.cell != 0 && b.growth != 0 {
+			a.growers.end(b, a.cells[b.cell].class)
 		}
 	}
 	for i := range a.cells {

@@ -54,11 +54,12 @@ func (a *classAnalysis) take(op *blocks.Op, slot core.Offset, wanted int) {
 	c.allocs++
 	c.rise()
 	c.recentPeak = max(c.recentPeak, c.live)
-	c.slabs[slot.Slab()].rise()
-	for i := core.MinClass; i <= class; i++ {
-		a.orLarger[i].rise()
+	slab := &c.slabs[slot.Slab()]
+	slab.rise()
+	for i := range a.orLarger[core.MinClass : class+1] {
+		a.orLarger[core.MinClass+i].rise()
 	}
-	a.touch(slot, op.Size)
+	a.footprint.touch(&slab.dirty, class, slot.Slot(), op.Size)
 }
 
 func (a *classAnalysis) touch(slot core.Offset, size uint64) {

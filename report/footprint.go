@@ -1,6 +1,10 @@
 package report
 
-import "math/bits"
+import (
+	"math/bits"
+
+	"github.com/heaptape/heaptape/internal/dense"
+)
 
 // A footprint estimates what slabs keep resident if the program writes all of every block.
 // smalloc gives nothing back, so a slot keeps the pages of the largest block it ever held.
@@ -33,7 +37,7 @@ func (f *footprint) touch(d *dirtySlots, class int, slot uint32, size uint64) {
 func (f *footprint) touchMore(d *dirtySlots, class int, slot uint32, size uint64) {
 	var before, after uint64 // bytes of this slot
 	if class > int(f.pageShift) {
-		d.pages = reach(d.pages, int(slot))
+		d.pages = dense.Reach(d.pages, int(slot))
 		pages := uint32(roundUp(min(max(size, 1), 1<<class), int(f.pageShift)))
 		if pages <= d.pages[slot] {
 			return
@@ -42,6 +46,10 @@ func (f *footprint) touchMore(d *dirtySlots, class int, slot uint32, size uint64
 		d.pages[slot] = pages
 	}
 	used := max(d.used, slot+1)
+	if after == 0 && (uint64(d.used)<<class-1)>>f.pageShift == (uint64(used)<<class-1)>>f.pageShift {
+		d.used = used // on the same page as the slot before
+		return
+	}
 	for level := range f.units {
 		if shift := f.shift(level); class > shift {
 			f.units[level] += roundUp(after, shift) - roundUp(before, shift)

@@ -9,6 +9,7 @@ import (
 	"github.com/heaptape/heaptape/capture/trace"
 	"github.com/heaptape/heaptape/core"
 	"github.com/heaptape/heaptape/internal/blocks"
+	"github.com/heaptape/heaptape/internal/dense"
 )
 
 // growth is a block's history of reallocs.
@@ -17,6 +18,7 @@ type growth struct {
 	grownAt    trace.StackID // where it last grew into a class
 	plainClass uint8         // its slot's class with the rule off
 	promoted   bool          // the rule chose its slot
+	refused    bool          // smalloc has refused it, and that has been counted
 	unpaid     bool          // and that has not yet saved a move
 }
 
@@ -32,24 +34,36 @@ const maxChains = 1 << 16
 
 type growerAnalysis struct {
 	Growers
+	histories  []growth
+	numbers    dense.Numbers
 	finalSizes [65]uint64
 	chains     map[chainKey]uint64
 }
 
+// history returns a block's, and starts one if it has none.
+func (g *growerAnalysis) history(b *block) *growth {
+	if b.growth == 0 {
+		b.growth = g.numbers.Take()
+		g.histories = dense.Reach(g.histories, int(b.growth))
+		g.histories[b.growth] = growth{plainClass: uint8(b.slot.Class())}
+	}
+	return &g.histories[b.growth]
+}
+
 // realloc accounts for one realloc, from the old slot to the new, which is zero if it was refused.
-func (g *growerAnalysis) realloc(op *blocks.Op, b *block, c *cell, oldClass uint8, old, slot core.Offset, wanted int) {
+func (g *growerAnalysis) realloc(op *blocks.Op, b *growth, c *cell, oldClass uint8, old, slot core.Offset, wanted int) {
 	if op.Size > op.OldSize {
-		if b.class > oldClass || b.classes == 0 {
+		if c.class > oldClass || b.classes == 0 {
 			b.grownAt = op.Stack
 		}
-		b.classes |= classBit(oldClass) | classBit(b.class)
+		b.classes |= classBit(oldClass) | classBit(c.class)
 	}
-	outgrown := b.class > b.plainClass && b.class <= core.MaxClass && op.Size > 0
+	outgrown := c.class > b.plainClass && c.class <= core.MaxClass && op.Size > 0
 	if outgrown {
 		if b.plainClass != 0 {
 			g.BytesCopiedRuleOff += min(op.OldSize, 1<<b.plainClass)
 		}
-		b.plainClass = b.class
+		b.plainClass = c.class
 	}
 	switch {
 	case slot == 0 && op.Size > 0:
@@ -67,9 +81,9 @@ func (g *growerAnalysis) realloc(op *blocks.Op, b *block, c *cell, oldClass uint
 		if b.unpaid {
 			g.UnpaidPromotions++
 		}
-		if b.promoted = wanted > int(b.class); b.promoted {
+		if b.promoted = wanted > int(c.class); b.promoted {
 			c.Promotions++
-			b.plainClass = b.class
+			b.plainClass = c.class
 		} else {
 			b.plainClass = uint8(slot.Class())
 		}
@@ -78,12 +92,14 @@ func (g *growerAnalysis) realloc(op *blocks.Op, b *block, c *cell, oldClass uint
 }
 
 // end accounts for a block that is freed, or is live at the end.
-func (g *growerAnalysis) end(b *block) {
+func (g *growerAnalysis) end(ended *block, class uint8) {
+	b := &g.histories[ended.growth]
+	g.numbers.Give(ended.growth)
 	if b.unpaid {
 		g.UnpaidPromotions++
 	}
 	if b.classes != 0 {
-		g.finalSizes[core.Class(b.size, 1)]++
+		g.finalSizes[class]++
 	}
 	if key := (chainKey{b.classes, b.grownAt}); bits.OnesCount32(b.classes) > 1 && (len(g.chains) < maxChains || g.chains[key] > 0) {
 		g.chains[key]++

@@ -68,6 +68,9 @@ func (p *androidParser) parse(line []byte) error {
 			p.time = max(p.time, int64(start-p.first)/1000)
 		}
 	}
+	if s.catalog.Origin.Lacks&NoTimes == 0 && kind != ThreadEnd {
+		s.vouched = false // times follow the address
+	}
 	if f.err != nil || kind == Free && addr == 0 {
 		return f.err
 	}

@@ -7,27 +7,76 @@ import (
 	"slices"
 )
 
+// A column reads numbers. It keeps an index, since moving a slice along costs a write barrier.
+type column struct {
+	data []byte
+	next int // past the end after an error
+}
+
+// short returns the next number if it takes one byte. It is small enough to be inlined.
+func (c *column) short() (uint64, bool) {
+	if c.next < len(c.data) && c.data[c.next] < 0x80 {
+		c.next++
+		return uint64(c.data[c.next-1]), true
+	}
+	return 0, false
+}
+
+func (c *column) number() (n uint64) {
+	for shift := 0; c.next < len(c.data) && shift < 64; shift += 7 {
+		b := c.data[c.next]
+		if c.next, n = c.next+1, n|uint64(b&0x7f)<<shift; b < 0x80 {
+			return n
+		}
+	}
+	c.fail()
+	return 0
+}
+
+func (c *column) fail()        { c.next = len(c.data) + 1 }
+func (c *column) failed() bool { return c.next > len(c.data) }
+
 // threadCursor reads one thread's columns.
 type threadCursor struct {
 	id          ThreadID
-	calls       cursor
-	differences cursor
+	calls       column
+	differences column
 	history     []uint64
 	last        uint64
 }
 
-func (t *threadCursor) address() uint64 {
-	var addr uint64
-	if distance := t.calls.number(); distance == 0 {
-		t.last += unpackDifference(t.differences.number())
-		addr = t.last
-	} else if distance <= uint64(len(t.history)) {
-		addr = t.history[uint64(len(t.history))-distance]
-	} else {
-		t.calls.fail(errMalformed)
+// read fills in events of this thread, but for their times. It is the readers' inner loop, so it
+// works on local copies.
+func (t *threadCursor) read(events []Event, shapes []shape, position uint64) bool {
+	calls, history := t.calls, t.history
+	for i := range events {
+		index, ok := calls.short()
+		if !ok {
+			index = calls.number()
+		}
+		if index >= uint64(len(shapes)) {
+			return false
+		}
+		s, e := &shapes[index], &events[i]
+		e.Kind, e.Thread, e.Stack, e.Size, e.Align, e.Position, e.Addr, e.Old = s.kind, t.id, s.stack, s.size, s.align, position+uint64(i), 0, 0
+		for range addressCounts[s.kind] {
+			distance, ok := calls.short()
+			if !ok {
+				distance = calls.number()
+			}
+			if e.Old = e.Addr; distance == 0 {
+				t.last += unpackDifference(t.differences.number())
+				e.Addr = t.last
+			} else if distance <= uint64(len(history)) {
+				e.Addr = history[uint64(len(history))-distance]
+			} else {
+				return false
+			}
+			history = append(history, e.Addr)
+		}
 	}
-	t.history = append(t.history, addr)
-	return addr
+	t.calls, t.history = calls, history
+	return !calls.failed() && !t.differences.failed()
 }
 
 // An eventDecoder reads what an eventEncoder wrote.
@@ -37,11 +86,11 @@ type eventDecoder struct {
 	threads   []threadCursor
 	histories []uint64
 
-	runs      cursor
+	runs      column
 	current   *threadCursor
 	runLength uint64
 
-	ticks     cursor
+	ticks     column
 	time      int64
 	untilTick uint64
 }
@@ -78,7 +127,7 @@ func (d *eventDecoder) start(body *cursor, process ProcessID, count int, catalog
 		sizes[i] = [2]uint64{body.number(), body.number()}
 	}
 	runs, ticks := body.number(), body.number()
-	d.runs, d.ticks = cursor{data: body.take(runs)}, cursor{data: body.take(ticks)}
+	d.runs, d.ticks = column{data: body.take(runs)}, column{data: body.take(ticks)}
 
 	// An address takes at least one byte of the calls column, and an event has at most two.
 	space := slices.Grow(d.histories[:0], min(len(body.data), 2*count))
@@ -93,19 +142,21 @@ func (d *eventDecoder) start(body *cursor, process ProcessID, count int, catalog
 		d.threads[i].differences.data = body.take(sizes[i][1])
 	}
 	d.remaining, d.runLength, d.time = count, 0, 0
-	d.nextTick()
+	d.untilTick = d.nextTick()
 	return body.err
 }
 
-func (d *eventDecoder) nextTick() {
-	if d.untilTick = math.MaxUint64; len(d.ticks.data) > 0 {
-		d.untilTick = d.ticks.number()
+// nextTick returns how many events come before the time next changes.
+func (d *eventDecoder) nextTick() uint64 {
+	if d.ticks.next >= len(d.ticks.data) {
+		return math.MaxUint64
 	}
+	return d.ticks.number()
 }
 
 // read fills events, which is no longer than d.remaining, numbering them from position.
 func (d *eventDecoder) read(events []Event, position uint64) error {
-	for i := range events {
+	for rest := events; len(rest) > 0; {
 		if d.runLength == 0 {
 			index := d.runs.number()
 			if d.runLength = d.runs.number(); d.runLength == 0 || index >= uint64(len(d.threads)) {
@@ -113,35 +164,26 @@ func (d *eventDecoder) read(events []Event, position uint64) error {
 			}
 			d.current = &d.threads[index]
 		}
-		if d.untilTick == 0 {
+		n := min(d.runLength, uint64(len(rest)))
+		if !d.current.read(rest[:n], d.shapes, position) {
+			return errMalformed
+		}
+		rest, position, d.runLength = rest[n:], position+n, d.runLength-n
+	}
+	time, until := d.time, d.untilTick
+	for i := range events {
+		if until == 0 {
 			step := d.ticks.number()
-			if step > uint64(math.MaxInt64-d.time) {
+			if step > uint64(math.MaxInt64-time) {
 				return errors.New("an event's time overflows")
 			}
-			d.time += int64(step)
-			d.nextTick()
+			time, until = time+int64(step), d.nextTick()
 		}
-		d.runLength--
-		d.untilTick--
-
-		thread := d.current
-		index := thread.calls.number()
-		if index >= uint64(len(d.shapes)) {
-			return errMalformed
-		}
-		s, e := &d.shapes[index], &events[i]
-		e.Kind, e.Thread, e.Stack, e.Time, e.Size, e.Align = s.kind, thread.id, s.stack, d.time, s.size, s.align
-		e.Position, e.Old, e.Addr = position+uint64(i), 0, 0
-		if s.kind == Realloc {
-			e.Old = thread.address()
-		}
-		if s.kind.hasAddr() {
-			e.Addr = thread.address()
-		}
-		if thread.calls.err != nil || thread.differences.err != nil {
-			return errMalformed
-		}
+		events[i].Time = time
+		until--
 	}
-	d.remaining -= len(events)
-	return d.ticks.err
+	if d.time, d.untilTick, d.remaining = time, until, d.remaining-len(events); d.ticks.failed() {
+		return errMalformed
+	}
+	return nil
 }

@@ -104,11 +104,9 @@ func (e *eventEncoder) add(events []Event) {
 
 		// An address is stored as how far back the thread last used it, if it did lately. That
 		// distance repeats from one turn of a loop to the next even when the addresses do not.
-		addr, left := event.Addr, 0
-		if event.Kind == Realloc {
-			addr, left = event.Old, 2
-		} else if event.Kind.hasAddr() {
-			left = 1
+		addr, left := event.Addr, addressCounts[event.Kind]
+		if left == 2 {
+			addr = event.Old
 		}
 		for ; left > 0; addr, left = event.Addr, left-1 {
 			recent := &e.recent[addr*0x9e3779b97f4a7c15>>(64-recentBits)]

@@ -45,8 +45,8 @@ func (k Kind) String() string {
 	return kindNames[k]
 }
 
-// hasAddr says whether events of this kind store Addr. Only Realloc stores Old as well.
-func (k Kind) hasAddr() bool { return k <= Resizing }
+// addressCounts says how many addresses each kind stores: Addr, or Old and then Addr.
+var addressCounts = [256]uint8{Malloc: 1, Calloc: 1, Memalign: 1, Realloc: 2, Free: 1, Resizing: 1}
 
 // An Event is one heap call, or one fact on a process's timeline. A call that failed has Addr zero.
 type Event struct {

@@ -41,13 +41,13 @@ type Reader struct {
 }
 
 const (
-	batchSize = 2048 // 128 KiB of events stay in the cache
+	batchSize = 512 // 32 KiB of events stay in the cache
 	maxWindow = 128 << 20
 )
 
 // NewReader recognises a trace by its content. It may be plain, or compressed with zstd or gzip.
 func NewReader(file io.Reader) (*Reader, error) {
-	r := &Reader{batch: make([]Event, batchSize), release: func() {}}
+	r := &Reader{batch: make([]Event, batchSize), release: func() {}, counts: make([]uint64, 0, 16)}
 	in, err := r.decompress(bufio.NewReaderSize(file, 1<<16))
 	if err != nil {
 		return nil, err

@@ -161,7 +161,7 @@ func (p *textParser) parseEvent(kind Kind, rest []byte) error {
 			field = &e.Size
 		case key == "align":
 			field = &e.Align
-		case key == "addr" && kind.hasAddr():
+		case key == "addr" && addressCounts[kind] > 0:
 			field = &e.Addr
 		case key == "old" && kind == Realloc:
 			field = &e.Old

@@ -15,7 +15,7 @@ import (
 
 func fullCatalog() *trace.Catalog {
 	return &trace.Catalog{
-		Origin:    trace.Origin{Format: "heaptape", Lacks: trace.NoSizes, Started: 12345},
+		Origin:    trace.Origin{Format: "heaptape", Lacks: trace.NoTimes, Started: 12345},
 		Processes: []trace.Process{{PID: 7, Command: []string{"a b", "", "\"\n\x1b\xff"}}, {PID: 8, Parent: 1, Start: 3}},
 		Threads:   []trace.Thread{{Process: 1, TID: 7, Name: "main"}, {Process: 1, TID: 9}, {Process: 1}, {Process: 2, TID: 8}},
 		Modules:   []trace.Module{{Path: "/bin/a", BuildID: "abcd"}},
@@ -50,7 +50,7 @@ func sample(t testing.TB, count, perChunk int) (file []byte, want testkit.Trace,
 	if err := w.Close(); err != nil {
 		t.Fatal(err)
 	}
-	want.Complete, want.Warnings = true, []string{"a doubt"}
+	want.Complete, want.Warnings = true, []string{"the trace was recorded with no times", "a doubt"}
 	return out.Bytes(), want, flushed
 }
 

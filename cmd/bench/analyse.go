@@ -85,8 +85,9 @@ func (b *bench) scaling() {
 	short, long, wide := b.churnTrace(10_000_000, few), b.churnTrace(100_000_000, few), b.churnTrace(10_000_000, many)
 	header("Command", "10 million calls", "100 million", "Peak RSS, 10 million", "100 million", "Bytes per live block")
 	for _, verb := range []string{"report", "check"} {
-		costs := b.interleave(min(b.runs, 2), []string{b.heaptape, verb, short}, []string{b.heaptape, verb, long}, []string{b.heaptape, verb, wide})
-		row("`"+verb+"`", units.Duration(costs[0].wall), units.Duration(costs[1].wall), units.Bytes(costs[0].rss), units.Bytes(costs[1].rss),
-			fmt.Sprint((costs[2].rss-costs[0].rss)/(many-few)))
+		costs := b.interleave(min(b.runs, 2), []string{b.heaptape, verb, short}, []string{b.heaptape, verb, long})
+		rss := func(path string) uint64 { return peakOf([]string{b.heaptape, verb, path}, "VmHWM") }
+		row("`"+verb+"`", units.Duration(costs[0].wall), units.Duration(costs[1].wall), units.Bytes(rss(short)), units.Bytes(rss(long)),
+			fmt.Sprint((rss(wide)-rss(short))/(many-few)))
 	}
 }

@@ -5,6 +5,7 @@
 package main
 
 import (
+	"bytes"
 	"flag"
 	"fmt"
 	"log"
@@ -13,7 +14,6 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
-	"syscall"
 	"time"
 
 	"github.com/heaptape/heaptape/internal/workload"
@@ -77,22 +77,47 @@ func must[T any](value T, err error) T {
 func (b *bench) path(name string) string { return filepath.Join(b.directory, name) }
 
 // A cost is what one command took, with its descendants.
-type cost struct {
-	wall, cpu time.Duration
-	rss       uint64
-}
+type cost struct{ wall, cpu time.Duration }
 
 func execute(words ...string) cost {
+	c, _ := watch(words, func(int) {})
+	return c
+}
+
+// watch runs a command, calls started with its pid, and returns its cost and its output.
+func watch(words []string, started func(pid int)) (cost, []byte) {
 	command := exec.Command(words[0], words[1:]...)
 	command.Env = append(os.Environ(), workload.Environment...)
-	var complaints strings.Builder
-	command.Stderr = &complaints
+	var output, complaints bytes.Buffer
+	if command.Stderr = &complaints; slices.Contains(words, "json") {
+		command.Stdout = &output
+	}
 	start := time.Now()
-	if err := command.Run(); err != nil {
+	must(0, command.Start())
+	started(command.Process.Pid)
+	if err := command.Wait(); err != nil {
 		log.Fatalf("%s: %v\n%s", strings.Join(words, " "), err, &complaints)
 	}
-	state := command.ProcessState
-	return cost{time.Since(start), state.UserTime() + state.SystemTime(), uint64(state.SysUsage().(*syscall.Rusage).Maxrss) << 10}
+	return cost{time.Since(start), command.ProcessState.UserTime() + command.ProcessState.SystemTime()}, output.Bytes()
+}
+
+// peakOf runs a command and samples its own process's status until it ends, for the largest sum of
+// some keys. The kernel's figure at exit would be no lower than our own, which a child inherits.
+func peakOf(words []string, keys ...string) (peak uint64) {
+	watch(words, func(pid int) {
+		for sum := uint64(1); sum > 0; time.Sleep(time.Millisecond) {
+			status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
+			sum = 0
+			for _, key := range keys {
+				var kib uint64
+				_, rest, _ := strings.Cut(string(status), key+":")
+				fmt.Sscan(rest, &kib)
+				sum += kib << 10
+			}
+			peak = max(peak, sum)
+		}
+	})
+	return peak
 }
 
 // interleave runs the commands in turn, over and over, and returns each one's least cost. Other
@@ -103,7 +128,7 @@ func (b *bench) interleave(runs int, commands ...[]string) []cost {
 		for i, command := range commands {
 			c := execute(command...)
 			if run > 0 {
-				c = cost{min(c.wall, least[i].wall), min(c.cpu, least[i].cpu), min(c.rss, least[i].rss)}
+				c = cost{min(c.wall, least[i].wall), min(c.cpu, least[i].cpu)}
 			}
 			least[i] = c
 		}

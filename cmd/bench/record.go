@@ -51,10 +51,9 @@ func (b *bench) startup() {
 	row("`true`", units.Duration(costs[0].wall), units.Duration(costs[1].wall), ratio(costs[0].wall, costs[1].wall))
 }
 
-// recorderMemory takes the largest process's peak, which is the recorder's: the loop holds 64 blocks.
 func (b *bench) recorderMemory() {
 	header("Calls", "Recorder's peak RSS")
 	for _, calls := range []int{10_000_000, 100_000_000} {
-		row(units.Count(calls), units.Bytes(execute(b.recording("ours", must(workload.Loop(b.directory, 1, calls)))...).rss))
+		row(units.Count(calls), units.Bytes(peakOf(b.recording("ours", must(workload.Loop(b.directory, 1, calls))), "VmHWM")))
 	}
 }

@@ -5,9 +5,10 @@ package blocks
 
 import (
 	"math/bits"
+	"slices"
 
 	"github.com/heaptape/heaptape/capture/trace"
-	"github.com/heaptape/heaptape/internal/intmap"
+	"github.com/heaptape/heaptape/internal/dense"
 )
 
 // A Kind says what an Op does.
@@ -52,11 +53,15 @@ type Tally struct {
 // maxSize keeps sums of sizes from overflowing. No call that succeeded was for more.
 const maxSize = 1 << 47
 
-type block struct {
-	size  uint64
-	live  bool
-	shown bool // the filter let it through
-}
+// A block is its size, with flags above.
+type block uint64
+
+const (
+	live  block = 1 << 63
+	shown block = 1 << 62 // the filter let it through
+)
+
+func (b block) size() uint64 { return uint64(b &^ (live | shown)) }
 
 type resizing struct {
 	thread trace.ThreadID
@@ -66,19 +71,18 @@ type resizing struct {
 type resolver struct {
 	Tally
 	filter    filter
-	byAddress intmap.Map
+	byAddress addressMap
 	resizing  map[resizing]uint32
 	blocks    []block
-	spare     []uint32
+	numbers   dense.Numbers
+	warmed    uint64
 	gapped    bool
 	ops       []Op
 }
 
 func (r *resolver) resolve(events []trace.Event) {
-	if r.byAddress.Large() {
-		for i := range events {
-			r.byAddress.Touch(events[i].Addr)
-		}
+	if len(r.blocks) > 1<<15 {
+		r.warm(events)
 	}
 	for i := range events {
 		e := &events[i]
@@ -89,7 +93,7 @@ func (r *resolver) resolve(events []trace.Event) {
 		case trace.Malloc, trace.Calloc, trace.Memalign:
 			r.alloc(e, Alloc)
 		case trace.Free:
-			if id := r.byAddress.Take(e.Addr); id != 0 {
+			if id := r.byAddress.take(e.Addr); id != 0 {
 				r.release(e, id, Free)
 			} else if e.Addr != 0 {
 				r.unseen(e)
@@ -97,7 +101,7 @@ func (r *resolver) resolve(events []trace.Event) {
 		case trace.Realloc:
 			r.realloc(e)
 		case trace.Resizing:
-			if id := r.byAddress.Take(e.Addr); id != 0 {
+			if id := r.byAddress.take(e.Addr); id != 0 {
 				r.resizing[resizing{e.Thread, e.Addr}] = id
 			}
 		case trace.Gap:
@@ -112,10 +116,38 @@ func (r *resolver) resolve(events []trace.Event) {
 	}
 }
 
+// warm loads what frees that jump about will need, so that the cache misses overlap.
+func (r *resolver) warm(events []trace.Event) {
+	var places [512]*uint32
+	n, previous := 0, uint64(0)
+	for i := range events {
+		if e := &events[i]; e.Kind == trace.Free && (e.Addr^previous)>>pageShift != 0 && n < len(places) {
+			if places[n], previous = r.byAddress.placeOf(e.Addr), e.Addr; places[n] != nil {
+				n++
+			}
+		}
+	}
+	var ids [len(places)]uint32
+	for i, place := range places[:n] {
+		ids[i] = *place >> 4
+	}
+	sum := block(0)
+	for _, id := range ids[:n] {
+		sum += r.blocks[id]
+	}
+	r.warmed = uint64(sum)
+}
+
 func (r *resolver) emit(e *trace.Event, kind Kind, id uint32, size, oldSize uint64) {
-	r.ops = append(r.ops, Op{})
+	if len(r.ops) == cap(r.ops) {
+		r.ops = slices.Grow(r.ops, 1)
+	}
+	r.ops = r.ops[:len(r.ops)+1]
 	op := &r.ops[len(r.ops)-1]
-	op.Kind, op.Zeroed, op.AlignShift, op.Block = kind, e.Kind == trace.Calloc, uint8(bits.Len64(min(max(e.Align, 1), maxSize)-1)), id
+	op.Kind, op.Zeroed, op.AlignShift, op.Block = kind, e.Kind == trace.Calloc, 0, id
+	if e.Align > 1 {
+		op.AlignShift = uint8(bits.Len64(min(e.Align, maxSize) - 1))
+	}
 	op.Thread, op.Stack, op.Size, op.OldSize, op.Time, op.Position = e.Thread, e.Stack, size, oldSize, e.Time, e.Position
 }
 
@@ -126,32 +158,36 @@ func (r *resolver) alloc(e *trace.Event, kind Kind) {
 		}
 		return
 	}
-	id := uint32(len(r.blocks))
-	if n := len(r.spare); n > 0 {
-		id, r.spare = r.spare[n-1], r.spare[:n-1]
-	} else {
-		r.blocks = append(r.blocks, block{})
+	id := r.numbers.Take()
+	if int(id) == len(r.blocks) {
+		r.blocks = dense.Reach(r.blocks, int(id))
 	}
-	b := &r.blocks[id]
-	*b = block{size: min(e.Size, maxSize), live: true, shown: r.filter.admits(e)}
-	if r.place(e, id); b.shown {
-		r.emit(e, kind, id, b.size, 0)
+	r.place(e, id)
+	r.start(e, kind, id)
+}
+
+// start counts a block from here on, if the filter lets it through.
+func (r *resolver) start(e *trace.Event, kind Kind, id uint32) {
+	size := min(e.Size, maxSize)
+	if r.blocks[id] = live | block(size); r.filter.admits(e) {
+		r.blocks[id] |= shown
+		r.emit(e, kind, id, size, 0)
 	}
 }
 
 func (r *resolver) place(e *trace.Event, id uint32) {
-	if old := r.byAddress.Put(e.Addr, id); old != 0 {
+	if old := r.byAddress.put(e.Addr, e.Size, id); old != 0 {
 		r.Replaced++
 		r.release(e, old, Forget)
 	}
 }
 
 func (r *resolver) release(e *trace.Event, id uint32, kind Kind) {
-	b := &r.blocks[id]
-	if b.live = false; b.shown {
-		r.emit(e, kind, id, 0, b.size)
+	if b := r.blocks[id]; b&shown != 0 {
+		r.emit(e, kind, id, 0, b.size())
 	}
-	r.spare = append(r.spare, id)
+	r.blocks[id] = 0
+	r.numbers.Give(id)
 }
 
 func (r *resolver) unseen(e *trace.Event) {
@@ -173,7 +209,7 @@ func (r *resolver) realloc(e *trace.Event) {
 		delete(r.resizing, resizing{e.Thread, e.Old})
 	}
 	if id == 0 {
-		id = r.byAddress.Take(e.Old)
+		id = r.byAddress.take(e.Old)
 	}
 	switch {
 	case id == 0:
@@ -186,23 +222,22 @@ func (r *resolver) realloc(e *trace.Event) {
 		r.place(&trace.Event{Addr: e.Old, Thread: e.Thread, Time: e.Time}, id)
 	default:
 		r.place(e, id)
-		b := &r.blocks[id]
-		old := b.size
-		if b.size = min(e.Size, maxSize); b.shown {
-			r.emit(e, Realloc, id, b.size, old)
-		} else if b.shown = r.filter.admits(e); b.shown {
-			r.emit(e, Adopt, id, b.size, 0)
+		if old, size := r.blocks[id], min(e.Size, maxSize); old&shown != 0 {
+			r.blocks[id] = live | shown | block(size)
+			r.emit(e, Realloc, id, size, old.size())
+		} else {
+			r.start(e, Adopt, id)
 		}
 	}
 }
 
 func (r *resolver) gap(e *trace.Event) {
 	for id := range r.blocks {
-		if r.blocks[id].live {
+		if r.blocks[id]&live != 0 {
 			r.Forgotten++
 			r.release(e, uint32(id), Forget)
 		}
 	}
-	r.byAddress, r.gapped = intmap.Map{}, true
+	r.byAddress, r.gapped = addressMap{}, true
 	clear(r.resizing)
 }

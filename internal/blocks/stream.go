@@ -158,10 +158,10 @@ func (s *Source) Each(use func(ops []Op) error) (*Outcome, error) {
 	reader.Only(s.process)
 	r := &resolver{filter: s.filter, resizing: map[resizing]uint32{}, blocks: make([]block, 1)}
 
-	const buffers, batch = 4, 8192 // long enough to repay waking a goroutine
+	const buffers, batch = 8, 8192 // long enough to repay waking a goroutine
 	empty, full := make(chan []Op, buffers), make(chan []Op, buffers)
 	for range buffers {
-		empty <- nil
+		empty <- make([]Op, 0, batch+1024)
 	}
 	go func() {
 		defer close(full)

@@ -2,12 +2,13 @@
 // the time of a Go map when keys come and go, as addresses do.
 package intmap
 
+import "github.com/heaptape/heaptape/internal/dense"
+
 // A Map maps keys to values, neither of which may be zero. The zero Map is empty.
 type Map struct {
 	slots []slot // linear probing, at most half full
 	shift uint8
 	count int
-	sink  uint32
 }
 
 // A slot is 12 bytes; a uint64 key would pad it to 16.
@@ -71,21 +72,16 @@ func (m *Map) Take(key uint64) uint32 {
 	return value
 }
 
-// Large says whether the table has outgrown the cache, so that Touch pays.
-func (m *Map) Large() bool { return len(m.slots) > 1<<16 }
-
-// Touch brings a key's slot into the cache. Touching a batch of keys first lets the misses overlap.
-func (m *Map) Touch(key uint64) { m.sink += m.slots[m.home(key)].value }
-
 func (m *Map) grow() {
 	old := m.slots
 	if m.shift--; old == nil {
 		m.shift = 64 - 10
 	}
-	m.slots = make([]slot, 1<<(64-m.shift))
+	m.slots = dense.Make[slot](1 << (64 - m.shift))
 	for _, s := range old {
 		if s.value != 0 {
 			m.slots[m.find(s.key())] = s
 		}
 	}
+	dense.Release(old)
 }
