@@ -112,22 +112,22 @@ func TestOvertakenPopFails(t *testing.T) {
 	other := heap.NewThread()
 	list := &heap.slabs.heads[0][4]
 
-	head := list.Load() // a slow thread reads "0, then 1" and is descheduled
+	head := *list // a slow thread reads "0, then 1" and is descheduled
 	stale := popped(head, *heap.slabs.link(offsetOf(0, 4, 0)))
 
 	first, _ := other.Alloc(16, 1), other.Alloc(16, 1)
 	other.Free(first)
-	if uint32(list.Load()) != uint32(head) {
+	if uint32(*list) != uint32(head) {
 		t.Fatal("the same slot should be first again")
 	}
-	if list.CompareAndSwap(head, stale) {
+	if heap.slabs.swap(list, head, stale) {
 		t.Fatal("the stale pop succeeded, and put live slot 1 on the free list")
 	}
 }
 
 func TestSmallestClassFailsOverAtItsLastSlot(t *testing.T) {
 	heap := newHeap(t, Config{})
-	heap.slabs.heads[0][2].Store(1<<32 - 2)
+	heap.slabs.heads[0][2] = 1<<32 - 2
 	thread := heap.NewThread()
 	last, next := thread.Alloc(1, 1), thread.Alloc(1, 1)
 	if thread.offset(last) != 2<<34|(1<<32-2)<<2 || thread.offset(next) != 7<<39|2<<34 {
@@ -135,7 +135,7 @@ func TestSmallestClassFailsOverAtItsLastSlot(t *testing.T) {
 	}
 	thread.Free(last)
 	thread.cursor.slab = 0
-	if thread.Alloc(1, 1) != last || uint32(heap.slabs.heads[0][2].Load()) != 1<<32-1 {
+	if thread.Alloc(1, 1) != last || uint32(heap.slabs.heads[0][2]) != 1<<32-1 {
 		t.Fatal("the last slot did not come back with the end of the list behind it")
 	}
 	if got := thread.Contention(); got != (Contention{Failovers: 1}) {

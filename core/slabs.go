@@ -13,7 +13,7 @@ import (
 // A free slot's link holds next - (slot + 1). Untouched memory is zero, so it reads as a list of
 // all slots in order, and nothing needs initialising.
 type slabs struct {
-	heads     *[maxSlabs][classCount]atomic.Uint64
+	heads     *[maxSlabs][classCount]uint64
 	base      unsafe.Pointer                  // a Heap's links are the first word of each free slot
 	links     *[maxSlabs][classCount][]uint32 // a Model's links are here
 	sentinels [classCount]uint32
@@ -32,7 +32,7 @@ func newSlabs(config Config) (*slabs, error) {
 	if config.Grower != nil {
 		grower = *config.Grower
 	}
-	s := &slabs{heads: new([maxSlabs][classCount]atomic.Uint64), layout: config.Layout}
+	s := &slabs{heads: new([maxSlabs][classCount]uint64), layout: config.Layout}
 	for class := MinClass; class <= MaxClass; class++ {
 		s.sentinels[class] = uint32(config.Layout.SlotsPerSlab(class))
 	}
@@ -55,6 +55,15 @@ func (s *slabs) modelLink(o Offset) *uint32 {
 		*links = append(*links, make([]uint32, o.Slot()+1)...)
 	}
 	return &(*links)[o.Slot()]
+}
+
+// swap changes a head if it is still as it was seen. A Model has one goroutine, so its always is.
+func (s *slabs) swap(list *uint64, seen, next uint64) bool {
+	if s.links == nil {
+		return atomic.CompareAndSwapUint64(list, seen, next)
+	}
+	*list = next
+	return true
 }
 
 // popped returns a head with its first slot, whose link is given, taken off. If another thread
@@ -100,9 +109,9 @@ func (c *cursor) alloc(size, align uint64) Offset {
 func (c *cursor) take(start, class int) Offset {
 	for slab, metFull := start, false; class <= MaxClass; {
 		list := &c.heads[slab][class]
-		if head := list.Load(); uint32(head) == c.sentinels[class] {
+		if head := atomic.LoadUint64(list); uint32(head) == c.sentinels[class] {
 			metFull = true
-		} else if o := offsetOf(slab, class, uint32(head)); list.CompareAndSwap(head, popped(head, *c.link(o))) {
+		} else if o := offsetOf(slab, class, uint32(head)); c.swap(list, head, popped(head, *c.link(o))) {
 			if slab != start {
 				c.slab = slab
 				c.contention.Failovers++
@@ -122,10 +131,10 @@ func (c *cursor) take(start, class int) Offset {
 func (c *cursor) release(o Offset, link *uint32) {
 	list := &c.heads[o.Slab()][o.Class()]
 	for {
-		head := list.Load()
+		head := atomic.LoadUint64(list)
 		var next uint64
 		next, *link = pushed(head, o.Slot())
-		if list.CompareAndSwap(head, next) {
+		if c.swap(list, head, next) {
 			return
 		}
 		c.contention.Collisions++

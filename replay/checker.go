@@ -1,6 +1,7 @@
 package replay
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/heaptape/heaptape/capture/trace"
@@ -28,7 +29,6 @@ type checker struct {
 	faultLog
 	heaps      []*heapState // by ProcessID
 	generation uint32
-	warmed     uint32
 	labels     bool // addresses are only labels
 
 	// With a page size, every block has blockSize bytes and the page-slab rules hold.
@@ -38,9 +38,10 @@ type checker struct {
 	// older one's place, and the fault is then reported as the free of an unknown pointer.
 	freed [1 << 16]struct {
 		generation uint32
+		addr       uint64
 		free       origin
-		block      call
 	}
+	allocated [1 << 16]origin // of the same blocks, if the free has a stack
 }
 
 type heapState struct {
@@ -64,20 +65,10 @@ func (c *checker) newHeap(gapped bool) *heapState {
 	return &heapState{generation: c.generation, gapped: gapped, blocks: make([]call, 1), displaced: map[uint64]int{}, resizing: map[origin]call{}}
 }
 
-// warm loads what some events will need of a large heap, so that the cache misses overlap.
 func (c *checker) warm(process trace.ProcessID, events []trace.Event) {
-	if int(process) >= len(c.heaps) || c.heaps[process] == nil || len(c.heaps[process].blocks) < 1<<14 {
-		return
+	if int(process) < len(c.heaps) && c.heaps[process] != nil && len(c.heaps[process].blocks) > 1<<15 {
+		c.heaps[process].warm(events)
 	}
-	h, sum := c.heaps[process], uint32(0)
-	for i := range events {
-		sum += h.warm(events[i].Addr) + c.freed[freedSlot(events[i].Addr)].generation
-	}
-	for i := range events {
-		id := int(h.guess(events[i].Addr))
-		sum += uint32(h.blocks[max(id-1, 0)].addr + h.blocks[min(id+1, len(h.blocks)-1)].addr)
-	}
-	c.warmed = sum
 }
 
 func (c *checker) check(process trace.ProcessID, e *trace.Event) {
@@ -90,11 +81,11 @@ func (c *checker) check(process trace.ProcessID, e *trace.Event) {
 	case trace.Malloc, trace.Calloc, trace.Memalign:
 		c.acquire(h, e)
 	case trace.Free:
-		if block, ok := c.release(h, e, e.Addr); ok {
-			c.remember(h, e, block)
+		if block := c.release(h, e, e.Addr); block != nil {
+			c.remember(h, e, e.Addr, block)
 		}
 	case trace.Resizing:
-		h.resizing[origin{position: e.Addr, thread: e.Thread}], _ = c.release(h, e, e.Addr)
+		h.resizing[origin{position: e.Addr, thread: e.Thread}] = *cmp.Or(c.release(h, e, e.Addr), &call{})
 	case trace.Realloc:
 		c.realloc(h, e)
 	case trace.Gap:
@@ -107,22 +98,26 @@ func (c *checker) realloc(h *heapState, e *trace.Event) {
 	old, begun := h.resizing[key]
 	if begun {
 		delete(h.resizing, key)
-	} else {
-		old, _ = c.release(h, e, e.Old)
+	} else if block := c.release(h, e, e.Old); block != nil {
+		old = *block
 	}
 	switch {
 	case old.addr == 0:
 	case e.Addr == 0 && e.Size != 0: // it failed, and the block lives on
-		c.place(h, old)
+		c.place(h, &old)
 	case e.Addr != e.Old:
-		c.remember(h, e, old)
+		c.remember(h, e, e.Old, &old)
 	}
 	c.acquire(h, e)
 }
 
-func (c *checker) remember(h *heapState, e *trace.Event, block call) {
-	f := &c.freed[freedSlot(block.addr)]
-	f.generation, f.free, f.block = h.generation, origin{e.Position, e.Thread, e.Stack}, block
+func (c *checker) remember(h *heapState, e *trace.Event, addr uint64, block *call) {
+	slot := freedSlot(addr)
+	f := &c.freed[slot]
+	f.generation, f.addr, f.free.position, f.free.thread, f.free.stack = h.generation, addr, e.Position, e.Thread, e.Stack
+	if e.Stack != 0 {
+		c.allocated[slot] = origin{block.position, block.thread, block.stack}
+	}
 }
 
 // freedSlot keeps neighbouring addresses together, for the cache's sake.
@@ -134,7 +129,8 @@ func (c *checker) acquire(h *heapState, e *trace.Event) {
 	if e.Addr == 0 {
 		return
 	}
-	block := callOf(e, e.Addr)
+	var block call
+	block.position, block.addr, block.size, block.thread, block.stack = e.Position, e.Addr, e.Size, e.Thread, e.Stack
 	if e.Align > 1 && e.Addr%e.Align != 0 {
 		c.add(found{kind: misaligned, at: block, figure: e.Align})
 	}
@@ -143,13 +139,13 @@ func (c *checker) acquire(h *heapState, e *trace.Event) {
 			c.add(found{kind: crossesPage, at: block, figure: c.pageSize})
 		}
 	}
-	c.place(h, block)
+	c.place(h, &block)
 }
 
-func (c *checker) place(h *heapState, block call) {
+func (c *checker) place(h *heapState, block *call) {
 	at, same := h.find(block.addr)
 	if same != 0 {
-		c.add(found{kind: returnedLive, at: block, earlier: h.blocks[same]})
+		c.add(found{kind: returnedLive, at: *block, earlier: h.blocks[same]})
 		if len(h.displaced) < mostMisplaced {
 			h.displaced[block.addr]++
 		}
@@ -159,34 +155,40 @@ func (c *checker) place(h *heapState, block call) {
 	}
 	if !c.labels {
 		before, after := h.neighbours(at)
-		if other := h.conflict(&block, before, after); other != nil {
+		if other := h.conflict(block, before, after); other != nil {
 			if same == 0 {
-				c.add(found{kind: map[bool]faultKind{true: returnedLive, false: overlap}[other.addr == block.addr], at: block, earlier: *other})
+				c.add(found{kind: map[bool]faultKind{true: returnedLive, false: overlap}[other.addr == block.addr], at: *block, earlier: *other})
 			}
 			if len(h.misplaced) < mostMisplaced {
-				h.misplaced = append(h.misplaced, block)
+				h.misplaced = append(h.misplaced, *block)
 			}
 			return
 		}
-		if c.pageSize != 0 && !c.spaced(&block, &h.blocks[before]) {
-			c.add(found{kind: unevenSpacing, at: block, earlier: h.blocks[before], figure: c.blockSize})
-		} else if c.pageSize != 0 && !c.spaced(&block, &h.blocks[after]) {
-			c.add(found{kind: unevenSpacing, at: block, earlier: h.blocks[after], figure: c.blockSize})
+		if c.pageSize != 0 && !c.spaced(block.addr, before.addr) {
+			c.add(found{kind: unevenSpacing, at: *block, earlier: h.blocks[before.block()], figure: c.blockSize})
+		} else if c.pageSize != 0 && !c.spaced(block.addr, after.addr) {
+			c.add(found{kind: unevenSpacing, at: *block, earlier: h.blocks[after.block()], figure: c.blockSize})
 		}
 	}
 	id := h.blockIDs.Take()
 	if int(id) == len(h.blocks) {
 		h.blocks = dense.Reach(h.blocks, int(id))
 	}
-	h.blocks[id] = block
-	h.insert(at, block.addr, id)
+	kept := &h.blocks[id] // field by field: a wide load of what was just stored would stall
+	kept.position, kept.addr, kept.size, kept.thread, kept.stack = block.position, block.addr, block.size, block.thread, block.stack
+	h.insert(at, block.addr, block.size, id)
 }
 
-func (h *heapState) conflict(block *call, before, after uint32) *call {
-	if before != 0 && h.blocks[before].covers(block.addr) {
-		return &h.blocks[before]
-	} else if after != 0 && block.covers(h.blocks[after].addr) {
-		return &h.blocks[after]
+// reaches says whether the block before an address covers it.
+func (h *heapState) reaches(before neighbour, addr uint64) bool {
+	return addr-before.addr < before.size() || before.size() == sizeLimit && h.blocks[before.block()].covers(addr)
+}
+
+func (h *heapState) conflict(block *call, before, after neighbour) *call {
+	if h.reaches(before, block.addr) {
+		return &h.blocks[before.block()]
+	} else if after.entry != 0 && block.covers(after.addr) {
+		return &h.blocks[after.block()]
 	}
 	for i := range h.misplaced {
 		if other := &h.misplaced[i]; other.covers(block.addr) || block.covers(other.addr) {
@@ -197,33 +199,36 @@ func (h *heapState) conflict(block *call, before, after uint32) *call {
 }
 
 // spaced says whether two blocks are in different pages, or a multiple of their size apart.
-func (c *checker) spaced(a, b *call) bool {
-	distance := max(a.addr, b.addr) - min(a.addr, b.addr)
-	return distance == c.blockSize || b.addr == 0 || a.addr^b.addr >= c.pageSize || distance%c.blockSize == 0
+func (c *checker) spaced(a, b uint64) bool {
+	return b == 0 || a^b >= c.pageSize || (max(a, b)-min(a, b))%c.blockSize == 0
 }
 
-// release takes a block out of the heap, and says whether the pointer was a block's, or may have
-// been one from before a gap.
-func (c *checker) release(h *heapState, e *trace.Event, addr uint64) (call, bool) {
+// release takes a block out of the heap and returns it, until the next is placed. It returns nil
+// for a pointer that is no block's, but an empty block for one that may be from before a gap.
+func (c *checker) release(h *heapState, e *trace.Event, addr uint64) *call {
 	if addr == 0 {
-		return call{}, false
+		return nil
 	}
 	at, id := h.find(addr)
-	if id != 0 {
-		h.remove(at)
-		h.blockIDs.Give(id)
-		return h.blocks[id], true
+	if id == 0 {
+		return c.releaseStray(h, e, addr, at)
 	}
+	h.remove(at)
+	h.blockIDs.Give(id)
+	return &h.blocks[id]
+}
+
+func (c *checker) releaseStray(h *heapState, e *trace.Event, addr uint64, at place) *call {
 	if i := slices.IndexFunc(h.misplaced, func(block call) bool { return block.addr == addr }); i >= 0 {
 		block := h.misplaced[i]
 		h.misplaced = slices.Delete(h.misplaced, i, i+1)
-		return block, true
+		return &block
 	}
 	if h.displaced[addr] > 0 {
 		if h.displaced[addr]--; h.displaced[addr] == 0 {
 			delete(h.displaced, addr)
 		}
-		return call{}, false
+		return nil
 	}
 
 	fault, isRealloc := found{at: callOf(e, addr)}, faultKind(0)
@@ -232,16 +237,19 @@ func (c *checker) release(h *heapState, e *trace.Event, addr uint64) (call, bool
 	}
 	before, _ := h.neighbours(at)
 	switch f := &c.freed[freedSlot(addr)]; {
-	case f.generation == h.generation && f.block.addr == addr:
-		fault.kind, fault.allocated = doubleFree+isRealloc, f.block
+	case f.generation == h.generation && f.addr == addr:
+		fault.kind = doubleFree + isRealloc
+		if from := c.allocated[freedSlot(addr)]; f.free.stack != 0 {
+			fault.allocated = call{from.position, addr, 0, from.thread, from.stack}
+		}
 		fault.earlier = call{f.free.position, addr, 0, f.free.thread, f.free.stack}
-	case before != 0 && !c.labels && h.blocks[before].covers(addr):
-		fault.kind, fault.earlier = interiorFree+isRealloc, h.blocks[before]
+	case !c.labels && h.reaches(before, addr):
+		fault.kind, fault.earlier = interiorFree+isRealloc, h.blocks[before.block()]
 	case h.gapped:
-		return call{addr: addr}, true
+		return &call{addr: addr}
 	default:
 		fault.kind = unknownFree + isRealloc
 	}
 	c.add(fault)
-	return call{}, false
+	return nil
 }

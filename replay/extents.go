@@ -2,6 +2,7 @@ package replay
 
 import (
 	"github.com/google/btree"
+	"github.com/heaptape/heaptape/capture/trace"
 	"github.com/heaptape/heaptape/internal/dense"
 	"github.com/heaptape/heaptape/internal/intmap"
 )
@@ -15,6 +16,7 @@ type extents struct {
 	numbers   dense.Numbers
 	ordered   *btree.BTreeG[regionKey]
 	latest    uint32
+	warmed    entry
 
 	// A region that empties stays for a while, as it is likely to be used again soon.
 	emptied [16]uint32
@@ -35,12 +37,30 @@ type regionKey struct {
 	id     uint32
 }
 
-// An entry is an offset in the region, above a block's ID.
+// An entry holds, from the top, a block's offset in its region, its size up to sizeLimit, and its
+// ID. So most checks never load the block itself.
 type entry uint64
 
-func (e entry) block() uint32 { return uint32(e) }
+const (
+	offsetShift = 51
+	sizeLimit   = 1<<(offsetShift-32) - 1
+)
 
-func offsetKey(addr uint64) entry { return entry(addr&(1<<regionShift-1)) << 32 }
+func (e entry) block() uint32  { return uint32(e) }
+func (e entry) size() uint64   { return uint64(e >> 32 & sizeLimit) }
+func (e entry) offset() uint64 { return uint64(e >> offsetShift) }
+
+func offsetKey(addr uint64) entry { return entry(addr&(1<<regionShift-1)) << offsetShift }
+
+// A neighbour is a block's address and entry. Both are zero if there is none.
+type neighbour struct {
+	addr uint64
+	entry
+}
+
+func (r *region) neighbour(index int) neighbour {
+	return neighbour{r.number<<regionShift | r.entries[index].offset(), r.entries[index]}
+}
 
 // A place is where an address is, or would be.
 type place struct {
@@ -62,58 +82,55 @@ func (x *extents) find(addr uint64) (place, uint32) {
 	for size := len(entries); size > 0; size /= 2 { // without a branch to mispredict
 		low += int(int64(entries[low+size/2]-key)>>63) & ((size + 1) / 2)
 	}
-	if low < len(entries) && entries[low]>>32 == key>>32 {
+	if low < len(entries) && entries[low].offset() == key.offset() {
 		return place{id, low}, entries[low].block()
 	}
 	return place{id, low}, 0
 }
 
-// warm loads what find will need for an address, and returns a value that depends on the loads.
-func (x *extents) warm(addr uint64) uint32 {
-	entries := x.regions[x.regionIDs.Get(addr>>regionShift+1)].entries
-	if len(entries) == 0 {
-		return 0
+// warm loads what find will need for some events, so that the cache misses overlap.
+func (x *extents) warm(events []trace.Event) {
+	var lists [256][]entry
+	for i := range events[:min(len(events), len(lists))] {
+		lists[i] = x.regions[x.regionIDs.Get(events[i].Addr>>regionShift+1)].entries
 	}
-	return (entries[0] ^ entries[len(entries)/4] ^ entries[len(entries)/2] ^ entries[len(entries)*3/4] ^ entries[len(entries)-1]).block()
+	var sum entry
+	for _, entries := range lists {
+		if n := len(entries); n > 0 {
+			sum += entries[0] + entries[n/4] + entries[n/2] + entries[3*n/4] + entries[n-1]
+		}
+	}
+	x.warmed = sum
 }
 
-// guess returns the block that would be at an address if those in its region were evenly spread.
-func (x *extents) guess(addr uint64) uint32 {
-	entries := x.regions[x.regionIDs.Get(addr>>regionShift+1)].entries
-	if len(entries) == 0 {
-		return 0
-	}
-	return entries[int(offsetKey(addr)>>32)*len(entries)>>regionShift].block()
-}
-
-// neighbours returns the blocks on either side of a free place, or zeros.
-func (x *extents) neighbours(p place) (before, after uint32) {
+// neighbours returns the blocks on either side of a free place.
+func (x *extents) neighbours(p place) (before, after neighbour) {
 	r := &x.regions[p.region]
 	if p.index > 0 {
-		before = r.entries[p.index-1].block()
+		before = r.neighbour(p.index - 1)
 	}
-	for id := r.previous; before == 0 && id != 0; id = x.regions[id].previous {
-		if entries := x.regions[id].entries; len(entries) > 0 {
-			before = entries[len(entries)-1].block()
+	for id := r.previous; before.entry == 0 && id != 0; id = x.regions[id].previous {
+		if n := len(x.regions[id].entries); n > 0 {
+			before = x.regions[id].neighbour(n - 1)
 		}
 	}
 	if p.index < len(r.entries) {
-		after = r.entries[p.index].block()
+		after = r.neighbour(p.index)
 	}
-	for id := r.next; after == 0 && id != 0; id = x.regions[id].next {
-		if entries := x.regions[id].entries; len(entries) > 0 {
-			after = entries[0].block()
+	for id := r.next; after.entry == 0 && id != 0; id = x.regions[id].next {
+		if len(x.regions[id].entries) > 0 {
+			after = x.regions[id].neighbour(0)
 		}
 	}
 	return before, after
 }
 
-func (x *extents) insert(p place, addr uint64, block uint32) {
+func (x *extents) insert(p place, addr, size uint64, block uint32) {
 	r := &x.regions[p.region]
 	if r.entries = append(r.entries, 0); p.index < len(r.entries)-1 {
 		copy(r.entries[p.index+1:], r.entries[p.index:])
 	}
-	r.entries[p.index] = offsetKey(addr) | entry(block)
+	r.entries[p.index] = offsetKey(addr) | entry(min(size, sizeLimit))<<32 | entry(block)
 }
 
 func (x *extents) remove(p place) {

@@ -6,6 +6,7 @@ import (
 	"math"
 	"math/bits"
 	"reflect"
+	"slices"
 )
 
 // This file holds what the parsers of text formats share.
@@ -15,8 +16,12 @@ func (s *lineSource) emit(kind Kind, thread ThreadID, addr, size uint64) *Event 
 	if !s.reader.wants(s.catalog.Thread(thread).Process, 1) {
 		return &Event{}
 	}
-	s.events = append(s.events, Event{})
+	if len(s.events) == cap(s.events) {
+		s.events = slices.Grow(s.events, 1)
+	}
+	s.events = s.events[:len(s.events)+1]
 	e := &s.events[len(s.events)-1]
+	e.Stack, e.Time, e.Old, e.Align = 0, 0, 0, 0
 	e.Kind, e.Thread, e.Addr, e.Size, e.Position = kind, thread, addr, size, s.line
 	return e
 }

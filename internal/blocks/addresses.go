@@ -8,7 +8,7 @@ import (
 // An addressMap finds a live block's number by its address.
 //
 // Small blocks lie side by side and are mostly used in that order, which a hash table would
-// scatter. So a page that has one gets a leaf, with a place for every 16 bytes. Other blocks, and
+// scatter. So a page that has one gets a leaf, with a place for every 32 bytes. Other blocks, and
 // those whose place is taken, are hashed.
 type addressMap struct {
 	leafIDs intmap.Map // by page
@@ -29,11 +29,15 @@ type recentLeaf struct {
 const (
 	pageShift  = 12
 	smallBlock = 256
+	placeShift = 5 // glibc's blocks are at least this far apart
+	placeMask  = 1<<placeShift - 1
 )
 
-// A leaf's place holds a block's number, above the low four bits of its address. A number that is
+// A leaf's place holds a block's number, above the low bits of its address. A number that is
 // too large for that is hashed.
-type leaf [1 << pageShift / 16]uint32
+type leaf [1 << (pageShift - placeShift)]uint32
+
+func placeIndex(addr uint64) uint64 { return addr & (1<<pageShift - 1) >> placeShift }
 
 func (m *addressMap) recentFor(addr uint64) *recentLeaf {
 	return &m.recent[addr>>pageShift%uint64(len(m.recent))]
@@ -58,13 +62,13 @@ func (m *addressMap) put(addr, size uint64, block uint32) (old uint32) {
 	}
 	if id != 0 {
 		l := &m.leaves[id]
-		place := &l[uint8(addr>>4)]
-		if *place != 0 && *place&15 == uint32(addr&15) {
-			old, *place = *place>>4, 0
+		place := &l[placeIndex(addr)]
+		if *place != 0 && *place&placeMask == uint32(addr&placeMask) {
+			old, *place = *place>>placeShift, 0
 			m.counts[id]--
 		}
-		if *place == 0 && block < 1<<28 {
-			*place = block<<4 | uint32(addr&15)
+		if *place == 0 && block < 1<<(32-placeShift) {
+			*place = block<<placeShift | uint32(addr&placeMask)
 			m.counts[id]++
 			if m.hashed[hashedIndex(addr)] != 0 {
 				old |= m.takeOther(addr)
@@ -93,14 +97,14 @@ func (m *addressMap) takeOther(addr uint64) uint32 {
 func (m *addressMap) take(addr uint64) uint32 {
 	if id := m.leafOf(addr); id != 0 {
 		l := &m.leaves[id]
-		if place := l[uint8(addr>>4)]; place != 0 && place&15 == uint32(addr&15) {
-			l[uint8(addr>>4)] = 0
+		if place := l[placeIndex(addr)]; place != 0 && place&placeMask == uint32(addr&placeMask) {
+			l[placeIndex(addr)] = 0
 			if m.counts[id]--; m.counts[id] == 0 {
 				m.leafIDs.Take(addr>>pageShift + 1)
 				m.recentFor(addr).leaf = 0
 				m.numbers.Give(id)
 			}
-			return place >> 4
+			return place >> placeShift
 		}
 	}
 	return m.takeOther(addr)
@@ -109,7 +113,7 @@ func (m *addressMap) take(addr uint64) uint32 {
 // placeOf returns an address's place in its page's leaf, or nil.
 func (m *addressMap) placeOf(addr uint64) *uint32 {
 	if id := m.leafOf(addr); id != 0 {
-		return &m.leaves[id][uint8(addr>>4)]
+		return &m.leaves[id][placeIndex(addr)]
 	}
 	return nil
 }

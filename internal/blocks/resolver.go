@@ -129,7 +129,7 @@ func (r *resolver) warm(events []trace.Event) {
 	}
 	var ids [len(places)]uint32
 	for i, place := range places[:n] {
-		ids[i] = *place >> 4
+		ids[i] = *place >> placeShift
 	}
 	sum := block(0)
 	for _, id := range ids[:n] {

@@ -28,7 +28,7 @@ func Check(v *replay.Verdict) *page.Page {
 		lines := stackLines(&f.At)
 		if f.Earlier != nil {
 			verb := "conflicts with"
-			if f.Allocated != nil || f.Kind == "double-free" {
+			if f.Kind == "double-free" || f.Kind == "realloc-after-free" {
 				verb = "freed at"
 			}
 			lines = append(append(lines, fmt.Sprintf("  %s %s", verb, place(f.Earlier))), stackLines(f.Earlier)...)
