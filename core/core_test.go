@@ -110,7 +110,7 @@ func TestNoSlotIsHandedOutTwice(t *testing.T) {
 func TestOvertakenPopFails(t *testing.T) {
 	heap := newHeap(t, Config{})
 	other := heap.NewThread()
-	list := &heap.slabs.heads[0][4]
+	list := &heap.slabs.heads[4]
 
 	head := *list // a slow thread reads "0, then 1" and is descheduled
 	stale := popped(head, *heap.slabs.link(offsetOf(0, 4, 0)))
@@ -127,7 +127,7 @@ func TestOvertakenPopFails(t *testing.T) {
 
 func TestSmallestClassFailsOverAtItsLastSlot(t *testing.T) {
 	heap := newHeap(t, Config{})
-	heap.slabs.heads[0][2] = 1<<32 - 2
+	heap.slabs.heads[2] = 1<<32 - 2
 	thread := heap.NewThread()
 	last, next := thread.Alloc(1, 1), thread.Alloc(1, 1)
 	if thread.offset(last) != 2<<34|(1<<32-2)<<2 || thread.offset(next) != 7<<39|2<<34 {
@@ -135,7 +135,7 @@ func TestSmallestClassFailsOverAtItsLastSlot(t *testing.T) {
 	}
 	thread.Free(last)
 	thread.cursor.slab = 0
-	if thread.Alloc(1, 1) != last || uint32(heap.slabs.heads[0][2]) != 1<<32-1 {
+	if thread.pointer(0); thread.Alloc(1, 1) != last || uint32(heap.slabs.heads[2]) != 1<<32-1 {
 		t.Fatal("the last slot did not come back with the end of the list behind it")
 	}
 	if got := thread.Contention(); got != (Contention{Failovers: 1}) {

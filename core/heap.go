@@ -2,8 +2,10 @@ package core
 
 import (
 	"fmt"
+	"math/bits"
 	"os"
 	"strings"
+	"sync/atomic"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -63,17 +65,50 @@ func (h *Heap) Close() error {
 // A Thread allocates from a Heap. It is not safe for concurrent use, but any Thread of a heap may
 // free or reallocate any of that heap's blocks.
 type Thread struct {
+	// These repeat what the cursor leads to, which saves the usual path its dependent loads.
+	heap, heads, slab unsafe.Pointer // where each starts
+	lists             unsafe.Pointer // the slab's heads
+	sentinels         [classCount]uint32
+
 	cursor cursor
-	_      [32]byte // fills the cache line, which a neighbouring Thread would share
 }
 
+// noSlab stands for the slab of a thread that has yet to need one. It looks full.
+var noSlab [classCount]uint64
+
 // NewThread returns a handle for one goroutine.
-func (h *Heap) NewThread() *Thread { return &Thread{cursor: cursor{slabs: h.slabs, slab: -1}} }
+func (h *Heap) NewThread() *Thread {
+	return &Thread{heap: h.slabs.base, heads: unsafe.Pointer(&h.slabs.heads), lists: unsafe.Pointer(&noSlab), cursor: cursor{slabs: h.slabs, slab: -1}}
+}
 
 // Alloc returns a block of size bytes, aligned to align, which is a power of two. It returns nil
 // if size is zero or above 2 GiB, or no slot is left.
+//
+//go:nosplit
 func (t *Thread) Alloc(size, align uint64) unsafe.Pointer {
-	return t.pointer(t.cursor.alloc(size, align))
+	// This is the first step of take, spelt out: calling that would double the time.
+	collided := false
+	if last := (size - 1) | (align - 1) | (1<<MinClass - 1); last < 1<<MaxClass {
+		class := bits.Len32(uint32(last)) & (classCount - 1)
+		list := (*uint64)(unsafe.Add(t.lists, class*8))
+		if head := atomic.LoadUint64(list); uint32(head) != t.sentinels[class] {
+			p := unsafe.Add(t.slab, offsetOf(0, class, uint32(head)))
+			if atomic.CompareAndSwapUint64(list, head, popped(head, *(*uint32)(p))) {
+				return p
+			}
+			collided = true
+		}
+	}
+	return t.allocElsewhere(size, align, collided)
+}
+
+func (t *Thread) allocElsewhere(size, align uint64, collided bool) unsafe.Pointer {
+	c := &t.cursor
+	if !collided {
+		return t.pointer(c.alloc(size, align))
+	}
+	c.contention.Collisions++
+	return t.pointer(c.take(c.slab, c.layout.nextSlab(c.slab), Class(size, align)))
 }
 
 // AllocZeroed is like Alloc, and clears the block.
@@ -87,8 +122,18 @@ func (t *Thread) AllocZeroed(size, align uint64) unsafe.Pointer {
 
 // Free releases a block. Freeing nil does nothing. As in smalloc, a double free is not detected.
 func (t *Thread) Free(p unsafe.Pointer) {
-	if p != nil {
-		t.cursor.release(t.offset(p), (*uint32)(p))
+	if p == nil {
+		return
+	}
+	o := t.offset(p)
+	list, slot := (*uint64)(unsafe.Add(t.heads, o>>classShift*8)), o.Slot()
+	for {
+		head := atomic.LoadUint64(list)
+		next, link := pushed(head, slot)
+		if *(*uint32)(p) = link; atomic.CompareAndSwapUint64(list, head, next) {
+			return
+		}
+		t.cursor.contention.Collisions++
 	}
 }
 
@@ -109,11 +154,15 @@ func (t *Thread) Realloc(p unsafe.Pointer, oldSize, newSize, align uint64) unsaf
 // Contention returns what this thread has met so far.
 func (t *Thread) Contention() Contention { return t.cursor.contention }
 
-func (t *Thread) offset(p unsafe.Pointer) Offset { return Offset(uintptr(p) - uintptr(t.cursor.base)) }
+func (t *Thread) offset(p unsafe.Pointer) Offset { return Offset(uintptr(p) - uintptr(t.heap)) }
 
+// pointer returns the address of a slot that the cursor took, and follows it to its slab.
 func (t *Thread) pointer(o Offset) unsafe.Pointer {
+	if c := &t.cursor; c.slab >= 0 && t.slab != unsafe.Add(t.heap, offsetOf(c.slab, 0, 0)) {
+		t.slab, t.lists, t.sentinels = unsafe.Add(t.heap, offsetOf(c.slab, 0, 0)), unsafe.Pointer(c.list(offsetOf(c.slab, 0, 0))), c.sentinels
+	}
 	if o == 0 {
 		return nil
 	}
-	return unsafe.Add(t.cursor.base, o)
+	return unsafe.Add(t.heap, o)
 }

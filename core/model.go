@@ -26,7 +26,8 @@ func (t *ModelThread) Alloc(size, align uint64) Offset { return t.cursor.alloc(s
 // Free models [Thread.Free].
 func (t *ModelThread) Free(o Offset) {
 	if o != 0 {
-		t.cursor.release(o, t.cursor.link(o))
+		list := t.cursor.list(o)
+		*list, *t.cursor.modelLink(o) = pushed(*list, o.Slot())
 	}
 }
 

@@ -67,7 +67,7 @@ func (l Layout) SlotsPerSlab(class int) uint64 { return 1<<(classShift-int(l)-cl
 // displaced thread does not land on its neighbour.
 func (l Layout) nextSlab(slab int) int {
 	step := [...]int{Layout75: 7, Layout76: 21}[l]
-	return (slab + step) % l.Slabs()
+	return (slab + step) & (l.Slabs() - 1)
 }
 
 // A Grower is the rule for blocks that outgrow their slot: when the new size is above Threshold,

@@ -13,13 +13,17 @@ import (
 // A free slot's link holds next - (slot + 1). Untouched memory is zero, so it reads as a list of
 // all slots in order, and nothing needs initialising.
 type slabs struct {
-	heads     *[maxSlabs][classCount]uint64
 	base      unsafe.Pointer                  // a Heap's links are the first word of each free slot
 	links     *[maxSlabs][classCount][]uint32 // a Model's links are here
 	sentinels [classCount]uint32
 	promoted  [65]uint8
 	layout    Layout
 	threads   atomic.Uint32
+
+	// Go checks a pointer for nil by reading its first byte, so if the heads came first, every
+	// thread would fight over slab 0's cache line.
+	_     [64]byte
+	heads [maxSlabs * classCount]uint64
 }
 
 const pushCount = 1 << 32
@@ -32,7 +36,7 @@ func newSlabs(config Config) (*slabs, error) {
 	if config.Grower != nil {
 		grower = *config.Grower
 	}
-	s := &slabs{heads: new([maxSlabs][classCount]uint64), layout: config.Layout}
+	s := &slabs{layout: config.Layout}
 	for class := MinClass; class <= MaxClass; class++ {
 		s.sentinels[class] = uint32(config.Layout.SlotsPerSlab(class))
 	}
@@ -66,6 +70,9 @@ func (s *slabs) swap(list *uint64, seen, next uint64) bool {
 	return true
 }
 
+// list returns the head of a slot's list. Its slab and class are adjacent bits of the offset.
+func (s *slabs) list(o Offset) *uint64 { return &s.heads[o>>classShift%Offset(len(s.heads))] }
+
 // popped returns a head with its first slot, whose link is given, taken off. If another thread
 // got the slot first the link is garbage, but then the head has changed and the swap fails.
 func popped(head uint64, link uint32) uint64 {
@@ -74,7 +81,7 @@ func popped(head uint64, link uint32) uint64 {
 
 // pushed returns a head with slot put first, and the link that the slot must hold.
 func pushed(head uint64, slot uint32) (uint64, uint32) {
-	return head&^(pushCount-1) + pushCount | uint64(slot), uint32(head) - slot - 1
+	return (head | (pushCount - 1)) + 1 + uint64(slot), uint32(head) - slot - 1
 }
 
 // Contention counts the times that a thread could not use the list it tried first.
@@ -102,13 +109,14 @@ func (c *cursor) alloc(size, align uint64) Offset {
 	if size == 0 || class > MaxClass {
 		return 0
 	}
-	return c.take(c.ownSlab(), class)
+	start := c.ownSlab()
+	return c.take(start, start, class)
 }
 
-// take pops a slot of at least the given class, looking first in slab start.
-func (c *cursor) take(start, class int) Offset {
-	for slab, metFull := start, false; class <= MaxClass; {
-		list := &c.heads[slab][class]
+// take pops a slot of at least the given class, on a lap that began at slab start.
+func (c *cursor) take(start, slab, class int) Offset {
+	for metFull := false; class <= MaxClass; {
+		list := c.list(offsetOf(slab, class, 0))
 		if head := atomic.LoadUint64(list); uint32(head) == c.sentinels[class] {
 			metFull = true
 		} else if o := offsetOf(slab, class, uint32(head)); c.swap(list, head, popped(head, *c.link(o))) {
@@ -127,22 +135,8 @@ func (c *cursor) take(start, class int) Offset {
 	return 0
 }
 
-// release pushes a slot, whose link is given, on its slab's list.
-func (c *cursor) release(o Offset, link *uint32) {
-	list := &c.heads[o.Slab()][o.Class()]
-	for {
-		head := atomic.LoadUint64(list)
-		var next uint64
-		next, *link = pushed(head, o.Slot())
-		if c.swap(list, head, next) {
-			return
-		}
-		c.contention.Collisions++
-	}
-}
-
 // resize returns the slot for a block of the new size: old itself, a new one, or zero.
-// The caller copies, then releases old.
+// The caller copies, then frees old.
 func (c *cursor) resize(old Offset, size, align uint64) Offset {
 	class := Class(size, align)
 	switch {
@@ -150,8 +144,10 @@ func (c *cursor) resize(old Offset, size, align uint64) Offset {
 		return old
 	case class > MaxClass:
 		return 0
-	case c.layout == Layout76:
-		return c.take(old.Slab(), int(c.promoted[class]))
 	}
-	return c.take(c.ownSlab(), int(c.promoted[class]))
+	start := old.Slab()
+	if c.layout == Layout75 {
+		start = c.ownSlab()
+	}
+	return c.take(start, start, int(c.promoted[class]))
 }

@@ -10,7 +10,11 @@ import (
 
 // runFast is the timed loop.
 func (r *runner) runFast(thread allocator.Thread, ops []op) {
-	table, touching := unsafe.Pointer(unsafe.SliceData(r.table)), r.batch.touch
+	table, touching := unsafe.Pointer(&r.batch.table), r.batch.touch
+	var small uint64 // a block up to this size needs no loop to touch it
+	if touching == touchPages {
+		small = 4096
+	}
 	for i := 0; i < len(ops); i++ {
 		o := &ops[i]
 		header, entry := o.header, (*uintptr)(unsafe.Add(table, uintptr(o.block)*8))
@@ -19,10 +23,10 @@ func (r *runner) runFast(thread allocator.Thread, ops []op) {
 			thread.Free(pointerAt(entry))
 		case opAlloc:
 			p := thread.Alloc(o.size, o.align())
-			if *entry = uintptr(p); p != nil && o.size <= 4096 && touching == touchPages {
+			if *entry = uintptr(p); p != nil && o.size-1 < small {
 				*(*byte)(p) = 1
-				*(*byte)(unsafe.Add(p, max(o.size, 1)-1)) = 1
-			} else {
+				*(*byte)(unsafe.Add(p, o.size-1)) = 1
+			} else if p == nil || touching != touchNone {
 				r.touch(p, 0, o.size)
 			}
 		case opZeroed:
@@ -43,7 +47,7 @@ func (r *runner) runFast(thread allocator.Thread, ops []op) {
 	}
 }
 
-// The table is stored to as integers, which spares a check for the garbage collector.
+// The table holds integers, which spares each store a check for the garbage collector.
 func pointerAt(entry *uintptr) unsafe.Pointer { return *(*unsafe.Pointer)(unsafe.Pointer(entry)) }
 
 // reallocate returns the block and how many bytes of it were kept. A block that cannot grow is
@@ -99,9 +103,9 @@ func (r *runner) runObserved(thread allocator.Thread, ops []op) {
 			i++
 			release = &ops[i]
 		}
-		block, size, old := o.block, o.size, r.table[o.block]
+		block, size, old := o.block, o.size, pointerAt(&r.batch.table[o.block])
 		if verifying && (o.kind() == opFree || o.kind() == opRealloc) {
-			if old != nil && !hasPattern(old, release.size, r.seeds[block]) {
+			if old != nil && !hasPattern(old, release.size, r.batch.seeds[block]) {
 				o.word().Or(flagChanged)
 			}
 			release.block = r.tickets.Add(1)
@@ -123,12 +127,12 @@ func (r *runner) runObserved(thread allocator.Thread, ops []op) {
 		}
 		took := now() - before
 
-		if r.table[block] = p; !verifying {
+		if r.batch.table[block] = uintptr(p); !verifying {
 			r.touch(p, kept, size)
 			o.size = uint64(took)
 		} else if release.size = uint64(uintptr(old)); o.kind() != opFree {
 			o.block, o.size = r.tickets.Add(1), uint64(uintptr(p))
-			r.verifyNew(o, p, kept, size, &r.seeds[block])
+			r.verifyNew(o, p, kept, size, &r.batch.seeds[block])
 		}
 		if o.word().Load()&flagAwaited != 0 {
 			announce(o)

@@ -34,7 +34,7 @@ func takeSurvey(source *blocks.Source) (s survey, err error) {
 			}
 			touched += min(op.Size, 4096) - min(op.OldSize, 4096)
 			s.peakTouched = max(s.peakTouched, touched)
-			s.aligned = s.aligned || op.AlignShift > 4
+			s.aligned = s.aligned || op.AlignShift > 4 || op.Align() > max(op.Size, 1) && op.Kind < blocks.Free
 			if seen = dense.Reach(seen, int(op.Thread)); !seen[op.Thread] {
 				seen[op.Thread] = true
 				s.threads++
@@ -61,8 +61,10 @@ type planner struct {
 	started uint32    // worker numbers handed out
 	spawns  int       // in this batch
 
-	blocks  []plannedBlock // by the resolver's number
-	numbers dense.Numbers
+	blocks []plannedBlock // by the resolver's number
+	owners []uint32       // for each number in this batch, the resolver's, or zero once it is freed
+	spare  []uint32
+	batch  uint32
 
 	calls     uint64
 	live      uint64
@@ -72,9 +74,7 @@ type planner struct {
 	ceiling   uint64 // the most that can be live in this phase
 	pending   int    // ops in this phase
 
-	tasks   []task
-	ops     []op
-	origins []origin
+	plannedBatch
 }
 
 type worker struct {
@@ -91,11 +91,12 @@ type worker struct {
 }
 
 type plannedBlock struct {
-	number uint32
-	phase  uint32 // of the latest op on it
-	worker *worker
-	index  uint32
-	size   uint64
+	live          bool
+	batch, number uint32 // its number in the latest batch that used it
+	phase         uint32 // of the latest op on it
+	worker        uint32 // its place in that phase
+	index         uint32
+	size          uint64
 }
 
 // An origin says which event an op came from. Only a plan for verifying has them.
@@ -110,7 +111,7 @@ func makePlan(source *blocks.Source, s survey, options *Options) (*planStore, er
 	if err != nil {
 		return nil, err
 	}
-	p := &planner{survey: s, options: options, store: store, phase: 1}
+	p := &planner{survey: s, options: options, store: store, phase: 1, owners: []uint32{0}}
 	_, err = source.Each(func(ops []blocks.Op) (err error) {
 		for i := 0; i < len(ops) && err == nil; i++ {
 			err = p.add(&ops[i])
@@ -119,7 +120,7 @@ func makePlan(source *blocks.Source, s survey, options *Options) (*planStore, er
 	})
 	// Freeing what is left checks its contents.
 	for id := 0; id < len(p.blocks) && options.Verify && err == nil; id++ {
-		if b := p.blocks[id]; b.number != 0 {
+		if b := p.blocks[id]; b.live {
 			err = p.add(&blocks.Op{Kind: blocks.Free, Block: uint32(id), Thread: 1, OldSize: b.size})
 		}
 	}
@@ -127,7 +128,6 @@ func makePlan(source *blocks.Source, s survey, options *Options) (*planStore, er
 		store.close()
 		return nil, err
 	}
-	store.blocks = p.numbers.Highest() + 1
 	return store, nil
 }
 
@@ -216,20 +216,24 @@ func (p *planner) emitCall(w *worker, o *blocks.Op) {
 	}
 	p.blocks = dense.Reach(p.blocks, int(o.Block))
 	b, align := &p.blocks[o.Block], uint32(o.AlignShift)<<8
-	if b.number == 0 {
-		b.number = p.newBlock(w)
-	} else if b.phase == p.phase && b.worker != w {
-		b.worker.ops[b.index].header |= flagAwaited
-		p.emit(w, o, op{header: opWait, block: b.worker.place - 1, size: uint64(b.index)})
+	if !b.live {
+		b.live, b.batch, b.number = true, p.batch, p.newNumber(w)
+		p.owners[b.number] = o.Block
+	} else if b.batch != p.batch {
+		b.batch, b.number = p.batch, uint32(len(p.owners))
+		p.owners, p.imports = append(p.owners, o.Block), append(p.imports, transfer{b.number, o.Block})
+	} else if b.phase == p.phase && b.worker != w.place {
+		p.active[b.worker-1].ops[b.index].header |= flagAwaited
+		p.emit(w, o, op{header: opWait, block: b.worker - 1, size: uint64(b.index)})
 	}
-	b.phase, b.worker, b.index, b.size = p.phase, w, uint32(len(w.ops)), o.Size
+	b.phase, b.worker, b.index, b.size = p.phase, w.place, uint32(len(w.ops)), o.Size
 	switch {
 	case o.Kind == blocks.Realloc:
 		p.emit(w, o, op{opRealloc | align, b.number, max(o.Size, 1)})
 		p.emit(w, o, op{opOldSize, 0, o.OldSize})
 	case o.Kind == blocks.Free || o.Kind == blocks.Forget:
 		p.emit(w, o, op{opFree, b.number, o.OldSize})
-		w.freed, *b = append(w.freed, b.number), plannedBlock{}
+		w.freed, p.owners[b.number], b.live = append(w.freed, b.number), 0, false
 	case o.Zeroed:
 		p.emit(w, o, op{opZeroed | align, b.number, o.Size})
 	default:
@@ -237,13 +241,18 @@ func (p *planner) emitCall(w *worker, o *blocks.Op) {
 	}
 }
 
-func (p *planner) newBlock(w *worker) uint32 {
-	if n := len(w.freed); n > 0 {
-		number := w.freed[n-1]
-		w.freed = w.freed[:n-1]
+func (p *planner) newNumber(w *worker) uint32 {
+	list := &w.freed
+	if len(*list) == 0 {
+		list = &p.spare
+	}
+	if n := len(*list); n > 0 {
+		number := (*list)[n-1]
+		*list = (*list)[:n-1]
 		return number
 	}
-	return p.numbers.Take()
+	p.owners = append(p.owners, 0)
+	return uint32(len(p.owners) - 1)
 }
 
 func (p *planner) endPhase() {
@@ -252,9 +261,7 @@ func (p *planner) endPhase() {
 		w.first = uint32(len(p.ops))
 		p.tasks = append(p.tasks, task{w.number, w.flags, w.first, uint32(len(w.ops)), end})
 		p.ops, p.origins = append(p.ops, w.ops...), append(p.origins, w.origins...)
-		for _, number := range w.freed {
-			p.numbers.Give(number)
-		}
+		p.spare = append(p.spare, w.freed...)
 	}
 	for i := start; i < len(p.ops) && len(p.active) > 1; i++ {
 		if o := &p.ops[i]; o.kind() == opWait {
@@ -275,8 +282,14 @@ func (p *planner) endBatch(atPeak bool) error {
 	if p.endPhase(); len(p.tasks) == 0 {
 		return nil
 	}
-	err := p.store.add(p.tasks, p.ops, p.origins, atPeak)
-	p.tasks, p.ops, p.origins, p.spawns = p.tasks[:0], p.ops[:0], p.origins[:0], 0
+	for number, owner := range p.owners {
+		if owner != 0 {
+			p.exports = append(p.exports, transfer{uint32(number), owner})
+		}
+	}
+	err := p.store.add(&p.plannedBatch, atPeak)
+	p.plannedBatch = plannedBatch{p.tasks[:0], p.ops[:0], p.origins[:0], p.imports[:0], p.exports[:0]}
+	p.owners, p.spare, p.spawns, p.batch = p.owners[:1], p.spare[:0], 0, p.batch+1
 	p.idle, p.exited = append(p.idle, p.exited...), p.exited[:0]
 	return err
 }

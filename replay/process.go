@@ -13,6 +13,7 @@ import (
 	"unsafe"
 
 	"github.com/heaptape/heaptape/internal/allocator"
+	"github.com/heaptape/heaptape/internal/dense"
 	"golang.org/x/sys/unix"
 )
 
@@ -48,7 +49,7 @@ func (p pass) run(command *exec.Cmd) (m measurement, err error) {
 	}
 	defer unix.Munmap(mapping)
 	memory := (*batchMemory)(unsafe.Pointer(&mapping[0]))
-	memory.blocks, memory.mode, memory.touch = p.plan.blocks, p.mode, p.touch
+	memory.mode, memory.touch = p.mode, p.touch
 
 	goReader, goWriter, err := os.Pipe()
 	if err != nil {
@@ -83,6 +84,12 @@ func (p pass) run(command *exec.Cmd) (m measurement, err error) {
 	return m, err
 }
 
+// A liveBlock is what the parent keeps for the runner between batches.
+type liveBlock struct {
+	address uintptr
+	seed    uint32
+}
+
 var errRunnerGone = errors.New("the runner has gone")
 
 func (p pass) converse(pid int, memory *batchMemory, proceed *os.File, answers *json.Decoder) (m measurement, err error) {
@@ -98,16 +105,22 @@ func (p pass) converse(pid int, memory *batchMemory, proceed *os.File, answers *
 		return m, err
 	}
 	start := readUsage(pid)
+	planned := plannedBatch{tasks: memory.task[:], ops: memory.op[:]}
+	var live []liveBlock
+	defer func() { dense.Release(live) }()
 	for i, batch := range p.plan.batches {
-		origins, err := p.plan.load(batch, memory)
-		if err != nil {
+		if err := p.plan.load(batch, &planned); err != nil {
 			return m, err
+		}
+		memory.tasks, memory.ops = uint32(len(planned.tasks)), uint32(len(planned.ops))
+		for _, t := range planned.imports {
+			memory.table[t.number], memory.seeds[t.number] = live[t.block].address, live[t.block].seed
 		}
 		if memory.elapsed, memory.describe = m.elapsed, 0; batch.atPeak || i == len(p.plan.batches)-1 {
 			memory.describe = 1
 		}
 		if p.before != nil {
-			p.before(memory, origins)
+			p.before(memory, planned.origins)
 		}
 		proceed.Write([]byte{0})
 		a, err := listen()
@@ -116,6 +129,10 @@ func (p pass) converse(pid int, memory *batchMemory, proceed *os.File, answers *
 		}
 		if m.elapsed, m.failed, m.atEnd = m.elapsed+a.Elapsed, a.Failed, a.Description; batch.atPeak {
 			m.atPeak = a.Description
+		}
+		for _, t := range planned.exports {
+			live = dense.Reach(live, int(t.block))
+			live[t.block] = liveBlock{memory.table[t.number], memory.seeds[t.number]}
 		}
 		if p.after != nil {
 			p.after(memory)

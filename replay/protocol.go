@@ -83,8 +83,7 @@ const (
 type batchHeader struct {
 	tasks, ops  uint32
 	mode, touch uint32
-	blocks      uint32 // one more than the highest block number in the plan
-	describe    uint32 // the answer should have the heap's description
+	describe    uint64 // the answer should have the heap's description
 	elapsed     uint64 // nanoseconds in earlier batches
 }
 
@@ -92,6 +91,11 @@ type batchMemory struct {
 	batchHeader
 	task [batchTasks]task
 	op   [batchOps]op
+
+	// Blocks are numbered afresh in each batch, and the parent fills in those that are older than
+	// it. So the table is small and mostly read in order, however large the heap is.
+	table [batchOps + 1]uintptr
+	seeds [batchOps + 1]uint32 // of each block's pattern, when verifying
 }
 
 func bytesOf[T any](s []T) []byte {

@@ -7,12 +7,10 @@ package replay
 
 import (
 	"cmp"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
 	"math"
-	"os"
 	"os/exec"
 	"slices"
 
@@ -109,9 +107,10 @@ func Run(file io.ReadSeeker, options Options) (*Result, error) {
 	} else if options.Runs < 0 || !(options.Speed >= 0) || math.IsInf(options.Speed, 0) {
 		return nil, errors.New("the number of runs and the speed must be positive")
 	}
-	contenders, baselines, err := enlist(options.Allocators)
-	if err != nil {
-		return nil, err
+	for _, a := range options.Allocators {
+		if err := checkName(a.Name); err != nil {
+			return nil, err
+		}
 	}
 	source, err := blocks.Open(file, blocks.Selection{PID: options.PID})
 	if err != nil {
@@ -124,6 +123,7 @@ func Run(file io.ReadSeeker, options Options) (*Result, error) {
 	if err != nil {
 		return nil, err
 	}
+	contenders, baselines := enlist(options.Allocators, s.aligned)
 	if options.Verify {
 		if err := verify(source, s, contenders, options); err != nil {
 			return nil, err
@@ -168,33 +168,4 @@ func (s survey) replayable(options Options, touch int) error {
 			"try --touch first, or a larger machine", units.Bytes(need), units.Bytes(available))
 	}
 	return nil
-}
-
-// enlist returns the allocators, and one idle allocator for each kind of runner that they need.
-func enlist(allocators []Allocator) (contenders, baselines []*contender, err error) {
-	if len(allocators) == 0 {
-		allocators = []Allocator{{Name: "smalloc"}}
-	}
-	idleGo := &contender{command: goRunner(Allocator{Name: nothing})}
-	for _, a := range allocators {
-		c := &contender{Timing: Timing{Name: a.Name}}
-		if goAllocators[a.Name] != nil && a.Name != nothing {
-			c.command, c.baseline = goRunner(a), idleGo
-		} else {
-			return nil, nil, fmt.Errorf("no allocator is called %q", a.Name)
-		}
-		if contenders = append(contenders, c); c.Error == "" && !slices.Contains(baselines, c.baseline) {
-			baselines = append(baselines, c.baseline)
-		}
-	}
-	return contenders, baselines, nil
-}
-
-func goRunner(a Allocator) func() *exec.Cmd {
-	return func() *exec.Cmd {
-		setup, _ := json.Marshal(runnerSetup{a.Name, a.Smalloc})
-		command := exec.Command("/proc/self/exe")
-		command.Env = append(os.Environ(), runnerVariable+"="+string(setup))
-		return command
-	}
 }

@@ -2,7 +2,6 @@ package replay
 
 import (
 	"encoding/json"
-	"fmt"
 	"os"
 	"runtime"
 	"sync"
@@ -45,8 +44,6 @@ func init() {
 type runner struct {
 	heap   allocator.Heap
 	batch  *batchMemory
-	table  []unsafe.Pointer // each block's address
-	seeds  []uint32         // and its pattern, when verifying
 	failed atomic.Uint64
 
 	mailboxes [maxWorkers]mailbox
@@ -90,14 +87,6 @@ func serve(text string, answers *json.Encoder) error {
 		return err
 	}
 	r.batch = (*batchMemory)(unsafe.Pointer(&shared[0]))
-	blocks := int(r.batch.blocks)
-	table, err := unix.Mmap(-1, 0, 12*blocks, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS)
-	if err != nil {
-		return fmt.Errorf("no memory for a table of %d blocks: %w", blocks, err)
-	}
-	clear(table[:8*blocks]) // so that its page faults are not timed
-	r.table = unsafe.Slice((*unsafe.Pointer)(unsafe.Pointer(&table[0])), blocks)
-	r.seeds = unsafe.Slice((*uint32)(unsafe.Pointer(&table[8*blocks])), blocks)
 
 	for reply, workers := (answer{}), 0; answers.Encode(reply) == nil; {
 		if n, _ := unix.Read(fdGo, make([]byte, 1)); n != 1 {

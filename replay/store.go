@@ -14,15 +14,29 @@ type planStore struct {
 	file    *os.File
 	size    int64
 	batches []storedBatch
-	blocks  uint32
 	buffer  []byte
 }
 
+type plannedBatch struct {
+	tasks   []task
+	ops     []op
+	origins []origin
+	imports []transfer // blocks that the batch takes over from earlier ones
+	exports []transfer // and those that it leaves live
+}
+
+// A transfer pairs a block's number in one batch with its number in the whole trace.
+type transfer struct{ number, block uint32 }
+
+func (b *plannedBatch) parts() [5][]byte {
+	return [...][]byte{bytesOf(b.tasks), bytesOf(b.ops), bytesOf(b.origins), bytesOf(b.imports), bytesOf(b.exports)}
+}
+
 type storedBatch struct {
-	offset              int64
-	sizes               [3]int // compressed: tasks, ops, origins
-	tasks, ops, origins int
-	atPeak              bool
+	offset  int64
+	lengths [5]int
+	sizes   [5]int // compressed
+	atPeak  bool
 }
 
 func newPlanStore() (*planStore, error) {
@@ -36,9 +50,9 @@ func newPlanStore() (*planStore, error) {
 
 func (s *planStore) close() { s.file.Close() }
 
-func (s *planStore) add(tasks []task, ops []op, origins []origin, atPeak bool) error {
-	b := storedBatch{offset: s.size, tasks: len(tasks), ops: len(ops), origins: len(origins), atPeak: atPeak}
-	for i, part := range [][]byte{bytesOf(tasks), bytesOf(ops), bytesOf(origins)} {
+func (s *planStore) add(p *plannedBatch, atPeak bool) error {
+	b := storedBatch{offset: s.size, lengths: [...]int{len(p.tasks), len(p.ops), len(p.origins), len(p.imports), len(p.exports)}, atPeak: atPeak}
+	for i, part := range p.parts() {
 		var err error
 		if s.buffer, err = minlz.Encode(s.buffer[:cap(s.buffer)], part, minlz.LevelFastest); err != nil {
 			return err
@@ -53,19 +67,21 @@ func (s *planStore) add(tasks []task, ops []op, origins []origin, atPeak bool) e
 	return nil
 }
 
-// load puts a batch in the runner's memory, and returns its origins.
-func (s *planStore) load(b storedBatch, memory *batchMemory) ([]origin, error) {
-	origins, offset := make([]origin, b.origins), b.offset
-	for i, part := range [][]byte{bytesOf(memory.task[:b.tasks]), bytesOf(memory.op[:b.ops]), bytesOf(origins)} {
-		s.buffer = slices.Grow(s.buffer[:0], b.sizes[i])[:b.sizes[i]]
-		if _, err := s.file.ReadAt(s.buffer, offset); err != nil {
-			return nil, err
+func resize[T any](s []T, length int) []T { return slices.Grow(s[:0], length)[:length] }
+
+// load reads a batch into p, using its slices where they have room.
+func (s *planStore) load(b storedBatch, p *plannedBatch) error {
+	*p = plannedBatch{resize(p.tasks, b.lengths[0]), resize(p.ops, b.lengths[1]), resize(p.origins, b.lengths[2]),
+		resize(p.imports, b.lengths[3]), resize(p.exports, b.lengths[4])}
+	for i, part := range p.parts() {
+		s.buffer = resize(s.buffer, b.sizes[i])
+		if _, err := s.file.ReadAt(s.buffer, b.offset); err != nil {
+			return err
 		}
 		if _, err := minlz.Decode(part, s.buffer); err != nil {
-			return nil, err
+			return err
 		}
-		offset += int64(b.sizes[i])
+		b.offset += int64(b.sizes[i])
 	}
-	memory.tasks, memory.ops, memory.blocks = uint32(b.tasks), uint32(b.ops), s.blocks
-	return origins, nil
+	return nil
 }

@@ -29,6 +29,10 @@ var benchmarks = []struct {
 	{"check", (*bench).check},
 	{"report", (*bench).report},
 	{"scaling", (*bench).scaling},
+	{"core", (*bench).core},
+	{"allocators", (*bench).allocators},
+	{"replay-memory", (*bench).replayMemory},
+	{"prediction", (*bench).prediction},
 }
 
 type bench struct {

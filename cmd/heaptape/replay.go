@@ -67,7 +67,7 @@ func replayCommand() *cobra.Command {
 		},
 	}
 	flags := command.Flags()
-	flags.StringSliceVar(&names, "allocator", []string{"smalloc"}, "the allocators to compare")
+	flags.StringSliceVar(&names, "allocator", []string{"smalloc"}, "the allocators to compare: smalloc, glibc, jemalloc, mimalloc, tcmalloc, or a malloc library's path")
 	addChoice(command, &pace, "pace", "as fast as it goes, or with the recorded gaps", "fast", "recorded")
 	flags.Float64Var(&speed, "speed", 1, "how many times faster than recorded, with --pace recorded")
 	flags.IntVar(&options.Runs, "runs", 5, "timed runs of each allocator (1 with --pace recorded)")

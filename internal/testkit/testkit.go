@@ -158,3 +158,10 @@ func Contains(t testing.TB, text string, parts ...string) {
 		}
 	}
 }
+
+// HugePagesAlways says whether the kernel backs any large mapping with huge pages, which makes
+// resident sizes differ from what was touched.
+func HugePagesAlways() bool {
+	mode, _ := os.ReadFile("/sys/kernel/mm/transparent_hugepage/enabled")
+	return bytes.Contains(mode, []byte("[always]"))
+}

@@ -1,0 +1,70 @@
+package main
+
+import (
+	"encoding/json"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/heaptape/heaptape/internal/units"
+	"github.com/heaptape/heaptape/replay"
+)
+
+var natives = []string{"glibc", "jemalloc", "mimalloc", "tcmalloc"}
+
+// result runs one of heaptape's commands for its JSON.
+func result[T any](b *bench, arguments ...string) (value T) {
+	_, output := watch(slices.Concat([]string{b.heaptape}, arguments, []string{"--format", "json"}), func(int) {})
+	return must(value, json.Unmarshal(output, &value))
+}
+
+func (b *bench) replayed(trace string, allocators []string, flags ...string) []replay.Timing {
+	timings := result[replay.Result](b, append([]string{"replay", trace, "--allocator", strings.Join(allocators, ",")}, flags...)...).Allocators
+	for _, t := range timings {
+		if t.Error != "" {
+			must(0, fmt.Errorf("%s: %s", t.Name, t.Error))
+		}
+	}
+	return timings
+}
+
+func (b *bench) allocators() {
+	names := append([]string{"smalloc"}, natives...)
+	header(slices.Concat([]string{"ns per call"}, names, []string{"Go harness", "C harness"})...)
+	b.workloads(true, func(name string, command []string) {
+		execute(b.recording("ours", command)...)
+		cells, timings := []string{name}, b.replayed(b.path("ours"), names, "--runs", fmt.Sprint(b.runs))
+		for _, t := range timings {
+			cells = append(cells, units.Short(t.NsPerOp)+map[string]string{"fastest": " *", "tie": " *"}[t.Verdict])
+		}
+		row(append(cells, units.Short(timings[0].HarnessNsPerOp), units.Short(timings[1].HarnessNsPerOp))...)
+	})
+}
+
+func (b *bench) replayMemory() {
+	header("Calls", "Peak RSS of `replay`")
+	for _, calls := range []int{20_000_000, 200_000_000} {
+		row(units.Count(calls), units.Bytes(peakOf([]string{b.heaptape, "replay", "--runs=1", b.churnTrace(calls, 100_000)}, "VmHWM")))
+	}
+}
+
+// prediction sets a replay's peak RSS beside that of the program itself with the same allocator.
+// Counting only anonymous pages leaves out the program's code and files. Its stack and static
+// data, which are under 2 MiB for these, stay in.
+func (b *bench) prediction() {
+	header("Program", "Allocator", "Replayed", "Real", "Replayed / real")
+	b.workloads(false, func(name string, command []string) {
+		if name == "rg" {
+			return // its heap is smaller than its static data
+		}
+		execute(b.recording("ours", command)...)
+		for _, t := range b.replayed(b.path("ours"), natives, "--runs=3") {
+			var peaks []uint64
+			for range 3 {
+				peaks = append(peaks, peakOf(append([]string{"env", "LD_PRELOAD=" + t.Library}, command...), "RssAnon"))
+			}
+			slices.Sort(peaks)
+			row(name, t.Name, units.Bytes(t.PeakRSSBytes), units.Bytes(peaks[1]), ratio(t.PeakRSSBytes, peaks[1]))
+		}
+	})
+}
