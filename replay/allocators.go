@@ -17,9 +17,10 @@ var goAllocators = map[string]func(core.Config) (allocator.Heap, error){
 	"smalloc": newSmalloc,
 }
 
-type idleHeap struct{ _ byte }
+// An idleHeap is its own only block, since runFast touches small blocks even so.
+type idleHeap [4096]byte
 
-func (h *idleHeap) NewThread() allocator.Thread            { return h }
+func (h *idleHeap) NewThread() allocator.Thread            { return &idleHeap{} }
 func (h *idleHeap) Describe() allocator.Description        { return allocator.Description{} }
 func (h *idleHeap) Alloc(_, _ uint64) unsafe.Pointer       { return unsafe.Pointer(h) }
 func (h *idleHeap) AllocZeroed(_, _ uint64) unsafe.Pointer { return unsafe.Pointer(h) }

@@ -8,44 +8,59 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// runFast is the timed loop.
+// runFast is the timed loop. Go keeps nothing in registers across a call, so it has few variables.
+// One turn takes a free and then an allocation, if they come so, to spare jumps.
 func (r *runner) runFast(thread allocator.Thread, ops []op) {
-	table, touching := unsafe.Pointer(&r.batch.table), r.batch.touch
-	var small uint64 // a block up to this size needs no loop to touch it
-	if touching == touchPages {
-		small = 4096
-	}
-	for i := 0; i < len(ops); i++ {
-		o := &ops[i]
-		header, entry := o.header, (*uintptr)(unsafe.Add(table, uintptr(o.block)*8))
-		switch uint8(header) {
-		case opFree:
-			thread.Free(pointerAt(entry))
-		case opAlloc:
-			p := thread.Alloc(o.size, o.align())
-			if *entry = uintptr(p); p != nil && o.size-1 < small {
-				*(*byte)(p) = 1
-				*(*byte)(unsafe.Add(p, o.size-1)) = 1
-			} else if p == nil || touching != touchNone {
-				r.touch(p, 0, o.size)
+	first := unsafe.Pointer(unsafe.SliceData(ops))
+	for o, end := (*op)(first), (*op)(unsafe.Add(first, len(ops)*int(unsafe.Sizeof(op{})))); o != end; o = o.next() {
+		if o.header == opFree {
+			if thread.Free(pointerAt(r.entry(o))); o.next() == end || o.next().header != opAlloc {
+				continue
 			}
-		case opZeroed:
-			p := thread.AllocZeroed(o.size, o.align())
-			*entry = uintptr(p)
+			o = o.next()
+		} else if o.header != opAlloc {
+			o = r.runOther(thread, o)
+			continue
+		}
+		p := thread.Alloc(o.size, 1)
+		if *r.entry(o) = uintptr(p); p == nil || o.size-1 >= r.small {
 			r.touch(p, 0, o.size)
-		case opRealloc:
-			i++
-			p, kept := reallocate(thread, pointerAt(entry), ops[i].size, o)
-			*entry = uintptr(p)
-			r.touch(p, kept, o.size)
-		case opWait:
-			await(&r.batch.op[o.size])
+			continue
 		}
-		if header&flagAwaited != 0 {
-			announce(o)
-		}
+		*(*byte)(p) = 1
+		*(*byte)(unsafe.Add(p, o.size-1)) = 1
 	}
 }
+
+// runOther carries out any op, and returns the last that it used.
+func (r *runner) runOther(thread allocator.Thread, o *op) *op {
+	last, entry := o, r.entry(o)
+	var p unsafe.Pointer
+	var kept uint64
+	switch o.kind() {
+	case opWait:
+		await(&r.batch.op[o.size])
+		return o
+	case opFree:
+		thread.Free(pointerAt(entry))
+	case opAlloc:
+		p = thread.Alloc(o.size, o.align())
+	case opZeroed:
+		p = thread.AllocZeroed(o.size, o.align())
+	case opRealloc:
+		last = o.next()
+		p, kept = reallocate(thread, pointerAt(entry), last.size, o)
+	}
+	if *entry = uintptr(p); o.kind() != opFree {
+		r.touch(p, kept, o.size)
+	}
+	if o.header&flagAwaited != 0 {
+		announce(o)
+	}
+	return last
+}
+
+func (r *runner) entry(o *op) *uintptr { return (*uintptr)(unsafe.Add(r.table, uintptr(o.block)*8)) }
 
 // The table holds integers, which spares each store a check for the garbage collector.
 func pointerAt(entry *uintptr) unsafe.Pointer { return *(*unsafe.Pointer)(unsafe.Pointer(entry)) }

@@ -51,9 +51,10 @@ func takeSurvey(source *blocks.Source) (s survey, err error) {
 // any interleaving of it could take the heap more than 2% (or 64 KiB) past the recorded peak, and
 // one ends exactly at that peak. So the replay reaches the peak, and stays within that of it.
 type planner struct {
-	survey  survey
-	options *Options
-	store   *planStore
+	survey     survey
+	options    *Options
+	store      *planStore
+	batchLimit int
 
 	workers []*worker // by ThreadID; all in one with Serial
 	idle    []uint32  // worker numbers to use again
@@ -111,7 +112,10 @@ func makePlan(source *blocks.Source, s survey, options *Options) (*planStore, er
 	if err != nil {
 		return nil, err
 	}
-	p := &planner{survey: s, options: options, store: store, phase: 1, owners: []uint32{0}}
+	p := &planner{survey: s, options: options, store: store, phase: 1, owners: []uint32{0}, batchLimit: batchOps}
+	if s.threads == 1 || options.Serial {
+		p.batchLimit = cachedOps
+	}
 	_, err = source.Each(func(ops []blocks.Op) (err error) {
 		for i := 0; i < len(ops) && err == nil; i++ {
 			err = p.add(&ops[i])
@@ -175,7 +179,7 @@ func (p *planner) add(o *blocks.Op) error {
 
 func (p *planner) makeRoom() error {
 	const mostPerCall, mostSpawns = 4, 512
-	if len(p.ops)+p.pending > batchOps-mostPerCall || len(p.tasks)+len(p.active) >= batchTasks || p.spawns >= mostSpawns {
+	if len(p.ops)+p.pending > p.batchLimit-mostPerCall || len(p.tasks)+len(p.active) >= batchTasks || p.spawns >= mostSpawns {
 		return p.endBatch(false)
 	}
 	return nil

@@ -15,6 +15,7 @@ import (
 
 const (
 	batchOps   = 1 << 17
+	cachedOps  = 1 << 14 // a batch for one thread, which loads it into its cache before the clock starts
 	batchTasks = 1 << 15
 	maxWorkers = 1 << 13
 
@@ -53,6 +54,7 @@ type op struct {
 
 func (o *op) kind() uint32         { return o.header & 0xff }
 func (o *op) align() uint64        { return 1 << (o.header >> 8 & 63) }
+func (o *op) next() *op            { return (*op)(unsafe.Add(unsafe.Pointer(o), unsafe.Sizeof(*o))) }
 func (o *op) word() *atomic.Uint32 { return (*atomic.Uint32)(unsafe.Pointer(&o.header)) }
 
 const (

@@ -44,6 +44,9 @@ func init() {
 type runner struct {
 	heap   allocator.Heap
 	batch  *batchMemory
+	table  unsafe.Pointer // the batch's
+	small  uint64         // a block up to this size needs no loop to touch it
+	_      [64]byte
 	failed atomic.Uint64
 
 	mailboxes [maxWorkers]mailbox
@@ -87,6 +90,10 @@ func serve(text string, answers *json.Encoder) error {
 		return err
 	}
 	r.batch = (*batchMemory)(unsafe.Pointer(&shared[0]))
+	r.table = unsafe.Pointer(&r.batch.table)
+	if r.batch.touch == touchPages || setup.Allocator == nothing {
+		r.small = 4096
+	}
 
 	for reply, workers := (answer{}), 0; answers.Encode(reply) == nil; {
 		if n, _ := unix.Read(fdGo, make([]byte, 1)); n != 1 {
@@ -151,6 +158,9 @@ func (r *runner) work(mailbox *mailbox, ready *sync.WaitGroup) {
 			}
 		}
 		t := r.batch.task[mailbox.Swap(mailEmpty)-mailFirstTask]
+		if r.batch.tasks == 1 {
+			r.preload()
+		}
 		if r.began.Load() == 0 {
 			r.began.CompareAndSwap(0, now())
 		}
@@ -169,6 +179,17 @@ func (r *runner) work(mailbox *mailbox, ready *sync.WaitGroup) {
 			r.exiting.Done()
 			return
 		}
+	}
+}
+
+// preload takes the batch's cache lines from the parent's core.
+func (r *runner) preload() {
+	highest := uint32(0)
+	for i := range r.batch.op[:r.batch.ops] {
+		highest = max(highest, r.batch.op[i].block)
+	}
+	for i := uint32(0); i <= highest; i += 8 {
+		atomic.AddUintptr(&r.batch.table[i], 0)
 	}
 }
 

@@ -53,34 +53,49 @@ static void touch(volatile char *block, uint64_t from, uint64_t to) {
     }
 }
 
+// Carries out any op, and returns the last that it used.
+__attribute__((noinline)) static struct op *run_other(struct op *op) {
+    struct op *last = op;
+    uint32_t header = header_of(op);
+    uint8_t kind = header;
+    uint64_t kept = 0;
+    void **entry = &batch->table[op->block];
+    if (kind == OP_WAIT)
+        return await(&batch->op[op->size]), op;
+    if (kind == OP_FREE)
+        allocator.free(*entry);
+    else if (kind == OP_ALLOC)
+        *entry = allocate(align_of(header), op->size);
+    else if (kind == OP_ZEROED)
+        *entry = allocate_zeroed(align_of(header), op->size);
+    else
+        kept = (++last)->size, *entry = reallocate(*entry, align_of(header), op->size, &kept);
+    if (kind != OP_FREE)
+        touch(*entry, kept, op->size);
+    if (header & FLAG_AWAITED)
+        announce(op);
+    return last;
+}
+
+// One turn takes a free and then an allocation, if they come so, to spare jumps.
 void run_fast(struct op *op, struct op *end) {
-    void **blocks = batch->table;
-    const uint64_t small = batch->touch == TOUCH_PAGES ? 4096 : 0;
-    const bool touching = batch->touch != TOUCH_NONE;
+    void **table = batch->table;
+    const uint64_t small = batch->touch == TOUCH_PAGES || idle ? 4096 : 0;
     for (; op < end; op++) {
-        struct op *call = op;
-        uint32_t header = header_of(op);
-        uint64_t size = op->size;
-        void **entry = &blocks[op->block];
-        if ((uint8_t)header == OP_FREE) {
-            allocator.free(*entry);
-        } else if ((uint8_t)header == OP_ALLOC) {
-            volatile char *block = *entry = allocate(align_of(header), size);
-            if (block && size - 1 < small)
-                block[0] = 1, block[size - 1] = 1;
-            else if (!block || touching)
-                touch(block, 0, size);
-        } else if ((uint8_t)header == OP_ZEROED) {
-            touch(*entry = allocate_zeroed(align_of(header), size), 0, size);
-        } else if ((uint8_t)header == OP_REALLOC) {
-            uint64_t kept = (++op)->size;
-            *entry = reallocate(*entry, align_of(header), size, &kept);
-            touch(*entry, kept, size);
-        } else {
-            await(&batch->op[size]);
+        if (header_of(op) == OP_FREE) {
+            allocator.free(table[op->block]);
+            if (op + 1 == end || header_of(op + 1) != OP_ALLOC)
+                continue;
+            op++;
+        } else if (__builtin_expect(header_of(op) != OP_ALLOC, 0)) {
+            op = run_other(op);
+            continue;
         }
-        if (header & FLAG_AWAITED)
-            announce(call);
+        volatile char *block = table[op->block] = allocator.malloc(op->size);
+        if (__builtin_expect(block && op->size - 1 < small, 1))
+            block[0] = 1, block[op->size - 1] = 1;
+        else
+            touch(block, 0, op->size);
     }
 }
 

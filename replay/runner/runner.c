@@ -88,6 +88,14 @@ static void start_phase(uint32_t first) {
     }
 }
 
+static void preload(void) {
+    uint32_t highest = 0;
+    for (uint32_t i = 0; i < batch->ops; i++)
+        highest = batch->op[i].block > highest ? batch->op[i].block : highest;
+    for (void *volatile *entry = batch->table; entry <= batch->table + highest; entry += 8)
+        *entry = *entry;
+}
+
 static void *work(void *argument) {
     _Atomic uint32_t *mailbox = argument;
     if (--starting == 0)
@@ -101,6 +109,8 @@ static void *work(void *argument) {
                 sleep_on(mailbox, MAIL_ASLEEP);
         }
         task = batch->task[atomic_exchange(mailbox, MAIL_EMPTY) - MAIL_FIRST_TASK];
+        if (batch->tasks == 1)
+            preload();
         if (!began)
             atomic_compare_exchange_strong(&began, &(int64_t){0}, now());
         (batch->mode == MODE_FAST ? run_fast : run_observed)(batch->op + task.first,
@@ -191,7 +201,7 @@ static void bind(const char *path, int aligned) {
                "");
 }
 
-static char idle_block[1];
+static __thread char idle_block[4096]; // run_fast touches small blocks even so
 static void *idle_malloc(size_t size) { return (void)size, idle_block; }
 static void *idle_pair(size_t a, size_t b) { return (void)a, (void)b, idle_block; }
 static void *idle_realloc(void *old, size_t size) { return (void)old, (void)size, idle_block; }

@@ -55,7 +55,7 @@ extern struct allocator allocator;
 extern struct batch *batch;
 extern int64_t origin;
 extern _Atomic uint64_t failed;
-extern bool idle; // the allocator does nothing, so its blocks are not there
+extern bool idle; // the allocator does nothing, so only its small blocks are there
 
 int64_t now(void);
 void await(struct op *op);
