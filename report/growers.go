@@ -63,7 +63,9 @@ func (g *growerAnalysis) realloc(op *blocks.Op, b *growth, c *cell, oldClass uin
 		if b.plainClass != 0 {
 			g.BytesCopiedRuleOff += min(op.OldSize, 1<<b.plainClass)
 		}
-		b.plainClass = c.class
+		if slot != 0 || !b.promoted {
+			b.plainClass = c.class
+		}
 	}
 	switch {
 	case slot == 0 && op.Size > 0:

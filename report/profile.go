@@ -52,7 +52,7 @@ func (r *Report) WriteProfile(w io.Writer, defaultType string) error {
 		c := &r.cells[i]
 		sample := &profile.Sample{
 			Location: b.stack(c.stack),
-			Label:    map[string][]string{"size_class": {strings.ReplaceAll(units.Bytes(1<<c.class), " ", "")}},
+			Label:    map[string][]string{"size_class": {units.Compact(1 << c.class)}},
 			NumLabel: map[string][]int64{"tid": {int64(blocks.TID(catalog, c.thread))}, "class": {int64(c.class)}},
 			NumUnit:  map[string][]string{"tid": {""}, "class": {""}},
 		}

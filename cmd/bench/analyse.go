@@ -6,9 +6,11 @@ import (
 	"math/rand/v2"
 	"os"
 	"strconv"
+	"strings"
 
 	"github.com/heaptape/heaptape/capture/trace"
 	"github.com/heaptape/heaptape/internal/units"
+	"github.com/heaptape/heaptape/report"
 )
 
 // checkPyRate is the lines a second that the page-slab example's check.py reads on the hardware
@@ -90,4 +92,14 @@ func (b *bench) scaling() {
 		row("`"+verb+"`", units.Duration(costs[0].wall), units.Duration(costs[1].wall), units.Bytes(rss(short)), units.Bytes(rss(long)),
 			fmt.Sprint((rss(wide)-rss(short))/(many-few)))
 	}
+}
+
+func (b *bench) tune() {
+	header("Workload", "`tune --runs 0`", "`report`", "tune / report", "Recommendation")
+	b.workloads(false, func(name string, command []string) {
+		execute(b.recording("ours", command)...)
+		costs := b.interleave(b.runs, []string{b.heaptape, "tune", "--runs=0", b.path("ours")}, []string{b.heaptape, "report", b.path("ours")})
+		advice, _, _ := strings.Cut(result[report.Tuning](b, "tune", "--runs=0", b.path("ours")).Reason, ":")
+		row(name, units.Duration(costs[0].wall), units.Duration(costs[1].wall), ratio(costs[0].wall, costs[1].wall), advice)
+	})
 }

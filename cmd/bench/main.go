@@ -29,6 +29,7 @@ var benchmarks = []struct {
 	{"check", (*bench).check},
 	{"report", (*bench).report},
 	{"scaling", (*bench).scaling},
+	{"tune", (*bench).tune},
 	{"core", (*bench).core},
 	{"allocators", (*bench).allocators},
 	{"replay-memory", (*bench).replayMemory},

@@ -17,6 +17,7 @@ func replayCommand() *cobra.Command {
 		names   []string
 		pace    = "fast"
 		speed   float64
+		rules   ruleFlags
 		out     output
 	)
 	command := &cobra.Command{
@@ -38,13 +39,17 @@ func replayCommand() *cobra.Command {
 			if options.Verify && !command.Flags().Changed("runs") {
 				options.Runs, options.Latency = 1, false
 			}
+			config, err := rules.config()
+			if err != nil {
+				return err
+			}
 			for _, name := range names {
-				options.Allocators = append(options.Allocators, replay.Allocator{Name: name})
+				options.Allocators = append(options.Allocators, replay.Allocator{Name: strings.TrimSpace(name), Smalloc: config})
 			}
 			var result *replay.Result
 			bar := newProgress("replaying")
 			options.Progress = bar.runs
-			err := withTrace(arguments[0], true, func(file io.ReadSeeker) (err error) {
+			err = withTrace(arguments[0], true, func(file io.ReadSeeker) (err error) {
 				result, err = replay.Run(file, options)
 				return err
 			})
@@ -62,7 +67,7 @@ func replayCommand() *cobra.Command {
 			if !slices.ContainsFunc(result.Allocators, func(t replay.Timing) bool { return t.Error == "" }) {
 				return errors.New("no allocator could be replayed: " + result.Allocators[0].Error)
 			}
-			suggest("heaptape", "report", arguments[0])
+			suggest("heaptape", "tune", arguments[0])
 			return nil
 		},
 	}
@@ -75,6 +80,7 @@ func replayCommand() *cobra.Command {
 	addChoice(command, &options.Touch, "touch", "what to write of each block: a byte a page, every byte, the first, or none", "pages", "all", "first", "none")
 	flags.BoolVar(&options.Verify, "verify", false, "check each allocator's addresses, and that blocks keep their contents")
 	addPID(command, &options.PID)
+	rules.add(command)
 	out.addFlags(command)
 	return command
 }

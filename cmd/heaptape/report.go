@@ -9,15 +9,30 @@ import (
 )
 
 // reportFlags are the flags of the commands that build a report.
-type reportFlags struct{ options report.Options }
+type reportFlags struct {
+	options report.Options
+	rules   ruleFlags
+}
 
 func (f *reportFlags) add(command *cobra.Command) {
 	addPID(command, &f.options.PID)
+	f.rules.add(command)
+}
+
+func (f *reportFlags) resolve() (options report.Options, err error) {
+	options = f.options
+	options.PageSize = f.rules.pageSize
+	options.Smalloc, err = f.rules.config()
+	return options, err
 }
 
 func (f *reportFlags) build(path string) (r *report.Report, err error) {
+	options, err := f.resolve()
+	if err != nil {
+		return nil, err
+	}
 	err = withTrace(path, true, func(file io.ReadSeeker) (err error) {
-		r, err = report.Build(file, f.options)
+		r, err = report.Build(file, options)
 		return err
 	})
 	return r, err

@@ -133,15 +133,7 @@ func rule(threshold uint64, targets []uint64) string {
 	if len(targets) == 0 {
 		return "rule off"
 	}
-	return fmt.Sprintf("above %s to %s", units.Bytes(threshold), sizes(targets, ", "))
-}
-
-func sizes(list []uint64, separator string) string {
-	var words []string
-	for _, size := range list {
-		words = append(words, units.Bytes(size))
-	}
-	return strings.Join(words, separator)
+	return fmt.Sprintf("above %s to %s", units.Bytes(threshold), units.Sizes(targets, ", "))
 }
 
 func growers(p *page.Page, r *report.Report) {
@@ -163,16 +155,16 @@ func growers(p *page.Page, r *report.Report) {
 	if len(g.FinalSizes) > 0 {
 		var counts []string
 		for _, size := range g.FinalSizes {
-			counts = append(counts, fmt.Sprintf("%s ≤%s", units.Count(size.Blocks), strings.ReplaceAll(units.Bytes(size.UpToBytes), " ", "")))
+			counts = append(counts, fmt.Sprintf("%s ≤%s", units.Count(size.Blocks), units.Compact(size.UpToBytes)))
 		}
 		p.Say("Final sizes of the blocks that grew: %s.", strings.Join(counts, ", "))
 	}
 	if len(g.Chains) > 0 {
 		t = p.Table(">Blocks", "Grew through the classes", "Mostly in")
 		for _, chain := range g.Chains {
-			path := sizes(chain.Sizes, " > ")
+			path := units.Sizes(chain.Sizes, " > ")
 			if n := len(chain.Sizes); n > 4 {
-				path = fmt.Sprintf("%s > (%d more) > %s", sizes(chain.Sizes[:2], " > "), n-3, units.Bytes(chain.Sizes[n-1]))
+				path = fmt.Sprintf("%s > (%d more) > %s", units.Sizes(chain.Sizes[:2], " > "), n-3, units.Bytes(chain.Sizes[n-1]))
 			}
 			t.Row(units.Count(chain.Blocks), path, chain.Function)
 		}

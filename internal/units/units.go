@@ -23,6 +23,18 @@ func Bytes(n uint64) string {
 	return fmt.Sprintf("%s %ciB", Short(float64(n)/float64(uint64(1)<<(10*unit))), " KMGTPE"[unit])
 }
 
+// Sizes writes a list of sizes.
+func Sizes(list []uint64, separator string) string {
+	var words []string
+	for _, size := range list {
+		words = append(words, Bytes(size))
+	}
+	return strings.Join(words, separator)
+}
+
+// Compact writes sizes with no spaces, as a flag takes them.
+func Compact(list ...uint64) string { return strings.ReplaceAll(Sizes(list, ","), " ", "") }
+
 // Short writes a number with three digits, or more before the point.
 func Short(x float64) string {
 	switch {
