@@ -86,7 +86,8 @@ func Check(file io.Reader, options CheckOptions) (*Verdict, error) {
 	}
 	v.OK, v.FaultCount, v.Processes, v.Complete = c.total == 0, c.total, len(reader.Catalog().Processes), reader.Complete()
 	v.Positions = positions(lines > 0)
-	v.Faults = c.describe(reader.Catalog(), symbols.Options{DebugDirs: options.DebugDirs, Sysroot: options.Sysroot})
+	faults, warnings := c.describe(reader.Catalog(), symbols.Options{DebugDirs: options.DebugDirs, Sysroot: options.Sysroot})
+	v.Faults, v.Warnings = faults, append(v.Warnings, warnings...)
 	return v, nil
 }
 

@@ -117,7 +117,7 @@ func (l *faultLog) add(f found) {
 	}
 }
 
-func (l *faultLog) describe(catalog *trace.Catalog, options symbols.Options) []Fault {
+func (l *faultLog) describe(catalog *trace.Catalog, options symbols.Options) (faults []Fault, warnings []string) {
 	names := symbols.New(catalog, options)
 	describe := func(c call) *Call {
 		if c.thread == 0 {
@@ -133,7 +133,7 @@ func (l *faultLog) describe(catalog *trace.Catalog, options symbols.Options) []F
 		return described
 	}
 	block := func(c call) string { return fmt.Sprintf("the %s-byte block at %#x", units.Count(c.size), c.addr) }
-	faults := []Fault{}
+	faults = []Fault{}
 	for _, f := range l.groups {
 		words := strings.NewReplacer("ADDR", fmt.Sprintf("%#x", f.at.addr), "BLOCK", block(f.at), "OTHER", block(f.earlier), "FIGURE", units.Count(f.figure))
 		faults = append(faults, Fault{
@@ -142,5 +142,5 @@ func (l *faultLog) describe(catalog *trace.Catalog, options symbols.Options) []F
 			At:  *describe(f.at), Earlier: describe(f.earlier), Allocated: describe(f.allocated), Repeats: f.repeats,
 		})
 	}
-	return faults
+	return faults, names.Warnings()
 }

@@ -9,49 +9,13 @@ import (
 	"github.com/heaptape/heaptape/internal/dense"
 )
 
-// A survey is what a first pass over the trace finds.
-type survey struct {
-	*blocks.Outcome
-	calls, peak uint64
-	peakAt      uint64 // the number of calls made when the peak is first reached
-	peakTouched uint64 // counting at most a page of each block
-	threads     int
-	aligned     bool
-}
-
-func takeSurvey(source *blocks.Source) (s survey, err error) {
-	var live, touched uint64
-	var seen []bool
-	s.Outcome, err = source.Each(func(ops []blocks.Op) error {
-		for i := range ops {
-			op := &ops[i]
-			if op.Kind > blocks.Forget {
-				continue
-			}
-			s.calls++
-			if live += op.Size - op.OldSize; live > s.peak {
-				s.peak, s.peakAt = live, s.calls
-			}
-			touched += min(op.Size, 4096) - min(op.OldSize, 4096)
-			s.peakTouched = max(s.peakTouched, touched)
-			s.aligned = s.aligned || op.AlignShift > 4 || op.Align() > max(op.Size, 1) && op.Kind < blocks.Free
-			if seen = dense.Reach(seen, int(op.Thread)); !seen[op.Thread] {
-				seen[op.Thread] = true
-				s.threads++
-			}
-		}
-		return nil
-	})
-	return s, err
-}
-
 // A planner cuts the operations into phases and batches.
 //
 // Within a phase, threads drift freely, but for waiting on each other's blocks. A phase ends before
 // any interleaving of it could take the heap more than 2% (or 64 KiB) past the recorded peak, and
 // one ends exactly at that peak. So the replay reaches the peak, and stays within that of it.
 type planner struct {
-	survey     survey
+	survey     blocks.Survey
 	options    *Options
 	store      *planStore
 	batchLimit int
@@ -107,13 +71,13 @@ type origin struct {
 	stack    trace.StackID
 }
 
-func makePlan(source *blocks.Source, s survey, options *Options) (*planStore, error) {
+func makePlan(source *blocks.Source, s blocks.Survey, options *Options) (*planStore, error) {
 	store, err := newPlanStore()
 	if err != nil {
 		return nil, err
 	}
 	p := &planner{survey: s, options: options, store: store, phase: 1, owners: []uint32{0}, batchLimit: batchOps}
-	if s.threads == 1 || options.Serial {
+	if s.Threads == 1 || options.Serial {
 		p.batchLimit = cachedOps
 	}
 	_, err = source.Each(func(ops []blocks.Op) (err error) {
@@ -161,7 +125,7 @@ func (p *planner) add(o *blocks.Op) error {
 	}
 
 	change := int64(o.Size - o.OldSize)
-	if rise := w.net + change - w.high; rise > 0 && p.ceiling+uint64(rise) > p.survey.peak+max(p.survey.peak/50, 64<<10) {
+	if rise := w.net + change - w.high; rise > 0 && p.ceiling+uint64(rise) > p.survey.Peak+max(p.survey.Peak/50, 64<<10) {
 		p.endPhase()
 	}
 	if w.net += change; w.net > w.high {
@@ -171,7 +135,7 @@ func (p *planner) add(o *blocks.Op) error {
 	p.live += uint64(change)
 	p.activate(w)
 	p.emitCall(w, o)
-	if p.calls++; p.calls == p.survey.peakAt {
+	if p.calls++; p.calls == p.survey.PeakAt {
 		return p.endBatch(true)
 	}
 	return p.makeRoom()

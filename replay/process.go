@@ -21,6 +21,7 @@ import (
 type measurement struct {
 	elapsed, failed         uint64
 	rss, pageTables, faults uint64
+	mapped                  uint64 // resident pages of files and shared memory
 	atPeak, atEnd           *allocator.Description
 }
 
@@ -105,6 +106,7 @@ func (p pass) converse(pid int, memory *batchMemory, proceed *os.File, answers *
 		return m, err
 	}
 	start := readUsage(pid)
+	start.rss = start.mapped // what an allocator took to start up counts, but its code does not
 	planned := plannedBatch{tasks: memory.task[:], ops: memory.op[:]}
 	var live []liveBlock
 	defer func() { dense.Release(live) }()
@@ -152,6 +154,7 @@ func less(a, b uint64) uint64 { return a - min(a, b) }
 func readUsage(pid int) (m measurement) {
 	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
 	m.rss, m.pageTables = kibibytes(status, "VmHWM:"), kibibytes(status, "VmPTE:")
+	m.mapped = kibibytes(status, "RssFile:") + kibibytes(status, "RssShmem:")
 	stat, _ := os.ReadFile(fmt.Sprintf("/proc/%d/stat", pid))
 	if fields := strings.Fields(string(stat[bytes.LastIndexByte(stat, ')')+1:])); len(fields) > 9 {
 		minor, _ := strconv.ParseUint(fields[7], 10, 64)

@@ -116,14 +116,14 @@ func Run(file io.ReadSeeker, options Options) (*Result, error) {
 	if err != nil {
 		return nil, err
 	}
-	s, err := takeSurvey(source)
+	s, err := source.Survey()
 	if err == nil {
-		err = s.replayable(options, touch)
+		err = replayable(s, options, touch)
 	}
 	if err != nil {
 		return nil, err
 	}
-	contenders, baselines := enlist(options.Allocators, s.aligned)
+	contenders, baselines := enlist(options.Allocators, s.Aligned)
 	if options.Verify {
 		if err := verify(source, s, contenders, options); err != nil {
 			return nil, err
@@ -138,9 +138,9 @@ func Run(file io.ReadSeeker, options Options) (*Result, error) {
 	defer plan.close()
 
 	race(contenders, baselines, pass{plan: plan, touch: uint32(touch)}, options)
-	result := &Result{Threads: s.threads, PeakBytes: s.peak, Warnings: append([]string{}, s.Warnings...)}
+	result := &Result{Threads: s.Threads, PeakBytes: s.Peak, Warnings: append([]string{}, s.Warnings...)}
 	for _, c := range contenders {
-		c.summarise(s.calls, options.Speed > 0)
+		c.summarise(s.Calls, options.Speed > 0)
 		if c.Failed > 0 {
 			result.Warnings = append(result.Warnings, fmt.Sprintf("%s refused %s, so it did less work than the trace asks for",
 				c.Name, units.Plural(c.Failed, "request")))
@@ -153,13 +153,13 @@ func Run(file io.ReadSeeker, options Options) (*Result, error) {
 	return result, nil
 }
 
-func (s survey) replayable(options Options, touch int) error {
-	need := s.peak
+func replayable(s blocks.Survey, options Options, touch int) error {
+	need := s.Peak
 	if touch < touchPages && !options.Verify {
-		need = s.peakTouched
+		need = s.PeakTouched
 	}
 	switch available := availableMemory(); {
-	case s.calls == 0:
+	case s.Calls == 0:
 		return errors.New("the trace holds no call to replay")
 	case options.Speed > 0 && s.Catalog.Origin.Lacks&trace.NoTimes != 0:
 		return fmt.Errorf("%s traces have no times, so there is no recorded pace to keep", s.Catalog.Origin.Format)

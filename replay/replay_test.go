@@ -111,7 +111,7 @@ func TestPeakStaysTheRecordedOne(t *testing.T) {
 func TestNoInterleavingExceedsThePeak(t *testing.T) {
 	for seed := range uint64(5) {
 		source, _ := blocks.Open(testkit.Encode(t, testkit.RandomCalls(seed, 300, 6, 24)), blocks.Selection{})
-		s, _ := takeSurvey(source)
+		s, _ := source.Survey()
 		plan, _ := makePlan(source, s, &Options{})
 		defer plan.close()
 		var live, ceiling, reached int64
@@ -125,15 +125,15 @@ func TestNoInterleavingExceedsThePeak(t *testing.T) {
 						high = max(high, net)
 					}
 				}
-				if live, ceiling = live+net, ceiling+high; ceiling > int64(s.peak+s.peak/50+300) {
-					t.Fatalf("a phase could hold %d bytes, and the peak is %d", ceiling, s.peak)
+				if live, ceiling = live+net, ceiling+high; ceiling > int64(s.Peak+s.Peak/50+300) {
+					t.Fatalf("a phase could hold %d bytes, and the peak is %d", ceiling, s.Peak)
 				}
 				if int(task.phaseEnd) == i+1 {
 					ceiling, reached = live, max(reached, live)
 				}
 			}
 		}
-		testkit.Equal(t, "a phase ends at the peak", reached >= int64(s.peak), true)
+		testkit.Equal(t, "a phase ends at the peak", reached >= int64(s.Peak), true)
 	}
 }
 

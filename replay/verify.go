@@ -24,7 +24,7 @@ type ticketed struct {
 	event  trace.Event
 }
 
-func verify(source *blocks.Source, s survey, contenders []*contender, options Options) error {
+func verify(source *blocks.Source, s blocks.Survey, contenders []*contender, options Options) error {
 	options.Speed = 0
 	plan, err := makePlan(source, s, &options)
 	if err != nil {
@@ -41,8 +41,9 @@ func verify(source *blocks.Source, s survey, contenders []*contender, options Op
 			c.Error = err.Error()
 		}
 		if err == nil || v.total > 0 {
+			faults, warnings := v.describe(s.Catalog, symbols.Options{})
 			c.Verified = &Verdict{OK: v.total == 0, Calls: v.calls, Processes: 1, Complete: err == nil, Positions: positions(s.Text),
-				FaultCount: v.total, Faults: v.describe(s.Catalog, symbols.Options{}), Warnings: []string{}}
+				FaultCount: v.total, Faults: faults, Warnings: append([]string{}, warnings...)}
 		}
 	}
 	return nil

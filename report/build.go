@@ -27,6 +27,9 @@ func (o Options) rules() (config core.Config, pageSize uint64, err error) {
 
 // Build reads a trace in any format that [trace.NewReader] takes, and reports on one process.
 func Build(file io.ReadSeeker, options Options) (*Report, error) {
+	if options.Top < 0 {
+		return nil, fmt.Errorf("cannot list %d call sites", options.Top)
+	}
 	config, pageSize, err := options.rules()
 	if err != nil {
 		return nil, err
@@ -55,6 +58,7 @@ func Build(file io.ReadSeeker, options Options) (*Report, error) {
 	total := a.finish()
 	r.Summary = a.summarise(total, outcome)
 	sites, top := newSiteIndex(r.cells, r.names), cmp.Or(options.Top, 10)
+	r.sites = sites
 	r.Sites = Sites{
 		Peak:  sites.top(top, func(u *Usage) rank { return rank{u.PeakBytes} }),
 		Count: sites.top(top, func(u *Usage) rank { return rank{u.Allocs + u.Reallocs} }),

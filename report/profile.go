@@ -70,7 +70,7 @@ func (r *Report) WriteProfile(w io.Writer, defaultType string) error {
 	if i := slices.IndexFunc(p.Mapping, func(m *profile.Mapping) bool { return !strings.Contains(m.File, ".so") }); i > 0 {
 		p.Mapping[0], p.Mapping[i] = p.Mapping[i], p.Mapping[0]
 	}
-	for _, warning := range r.Warnings {
+	for _, warning := range slices.Concat(r.outcome.Warnings, r.names.Warnings()) {
 		p.Comments = append(p.Comments, "warning: "+page.Clean(warning))
 	}
 	return p.Write(w)

@@ -53,6 +53,7 @@ type Report struct {
 	cells   []cell
 	outcome *blocks.Outcome
 	names   *symbols.Table
+	sites   *siteIndex
 }
 
 // A Process is one of a trace's processes.

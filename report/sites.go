@@ -68,8 +68,7 @@ func newSiteIndex(cells []cell, names *symbols.Table) *siteIndex {
 func (x *siteIndex) function(stack trace.StackID) string {
 	function, known := x.functions[stack]
 	if !known {
-		site, _ := x.names.Site(stack)
-		function = site.Function
+		function = x.names.Site(stack).Function
 		x.functions[stack] = function
 	}
 	return function
@@ -106,12 +105,8 @@ func (x *siteIndex) stack(id trace.StackID) (stack []Frame, via string) {
 	if id == 0 {
 		return stack, ""
 	}
-	frames := x.names.Stack(id)
-	_, inside := x.names.Site(id)
-	if inside > 0 {
-		via = frames[inside-1].Function
-	}
-	for _, f := range frames[inside:] {
+	frames, via := x.names.FromSite(id)
+	for _, f := range frames {
 		stack = append(stack, Frame{f.Function, f.File, f.Line, f.Module})
 	}
 	return stack, via

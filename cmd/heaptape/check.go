@@ -45,6 +45,7 @@ func checkCommand() *cobra.Command {
 	}
 	command.Flags().Var(sizeFlag(&options.BlockSize), "size", "the size of an a/f trace's blocks (default 64)")
 	command.Flags().Var(powerOfTwoFlag(&options.PageSize), "page", "the size of an a/f trace's pages (default 4096)")
+	addSymbolFlags(command, &options.DebugDirs, &options.Sysroot)
 	out.addFlags(command)
 	return command
 }

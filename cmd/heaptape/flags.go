@@ -1,9 +1,11 @@
 package main
 
 import (
-	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
+	"os"
+	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -43,6 +45,38 @@ func timeFlag(target *time.Duration) *parsed[time.Duration] {
 		}
 		return 0, fmt.Errorf("%q is not a time; write it like 500ms, 12s or 1h30m", text)
 	}}
+}
+
+// endFlag keeps 0 apart from no end at all.
+func endFlag(target *time.Duration) *parsed[time.Duration] {
+	flag := timeFlag(target)
+	parse := flag.parse
+	flag.parse = func(text string) (time.Duration, error) {
+		d, err := parse(text)
+		return max(d, time.Nanosecond), err
+	}
+	return flag
+}
+
+func addSymbolFlags(command *cobra.Command, directories *[]string, sysroot *string) {
+	directory := func(path string) (string, error) {
+		if info, err := os.Stat(path); err != nil || !info.IsDir() {
+			return "", errors.New("there is no such directory")
+		}
+		return path, nil
+	}
+	command.Flags().Var(&parsed[[]string]{target: directories, kind: "directory", parse: func(text string) ([]string, error) {
+		path, err := directory(text)
+		return append(*directories, path), err
+	}}, "debug-dir", "look here too for binaries and debug files; may be repeated")
+	command.Flags().Var(&parsed[string]{target: sysroot, kind: "directory", parse: directory}, "sysroot", "where the recording machine's files are")
+}
+
+func addSkip(command *cobra.Command, patterns *[]*regexp.Regexp) {
+	command.Flags().Var(&parsed[[]*regexp.Regexp]{target: patterns, kind: "regex", parse: func(text string) ([]*regexp.Regexp, error) {
+		pattern, err := regexp.Compile(text)
+		return append(*patterns, pattern), err
+	}}, "skip", "functions that are plumbing, so that their callers are the call sites; may be repeated")
 }
 
 // addChoice adds a flag that takes one of some words. It keeps the target's value as its default.
@@ -93,10 +127,11 @@ func (o *output) chosenFormat() string {
 // write writes the data as JSON, or else its page.
 func (o *output) write(data any, p *page.Page) error {
 	return writeResult(o.path, func(w io.Writer) error {
-		if o.chosenFormat() == "json" {
-			encoder := json.NewEncoder(w)
-			encoder.SetIndent("", "  ")
-			return encoder.Encode(data)
+		switch o.chosenFormat() {
+		case "json":
+			return page.WriteJSON(w, data)
+		case "markdown":
+			return p.WriteMarkdown(w)
 		}
 		return p.WriteText(w)
 	})

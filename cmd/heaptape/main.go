@@ -61,7 +61,7 @@ func newRoot() *cobra.Command {
 	}
 	cobra.EnableCommandSorting = false
 	root.AddCommand(runCommand(), recordCommand(), pauseCommand(), resumeCommand(), reportCommand(), pprofCommand(),
-		replayCommand(), tuneCommand(), checkCommand(), dumpCommand(), convertCommand())
+		replayCommand(), tuneCommand(), checkCommand(), diffCommand(), dumpCommand(), convertCommand())
 	return root
 }
 

@@ -1,20 +1,22 @@
 package main
 
 import (
+	"bytes"
 	"io"
 	"path/filepath"
 
+	"github.com/heaptape/heaptape/internal/pprofweb"
 	"github.com/spf13/cobra"
 )
 
 func pprofCommand() *cobra.Command {
 	var (
-		flags reportFlags
-		path  string
+		flags         reportFlags
+		path, address string
 	)
 	command := &cobra.Command{
 		Use:   "pprof TRACE",
-		Short: "Write a pprof profile",
+		Short: "Write a pprof profile, or serve pprof's web interface on it",
 		Args:  traces(1),
 		RunE: func(_ *cobra.Command, arguments []string) error {
 			r, err := flags.build(arguments[0])
@@ -24,10 +26,18 @@ func pprofCommand() *cobra.Command {
 			for _, warning := range r.Warnings {
 				say("warning: %s", warning)
 			}
+			write := func(w io.Writer) error { return r.WriteProfile(w, map[bool]string{true: "inuse_space"}[flags.at != 0]) }
+			if address != "" {
+				var profile bytes.Buffer
+				if err := write(&profile); err != nil {
+					return err
+				}
+				return pprofweb.Serve(address, profile.Bytes(), func(message string) { say("%s", message) })
+			}
 			if path == "" {
 				path = unusedName(filepath.Base(stem(arguments[0])), ".pb.gz")
 			}
-			if err := writeResult(path, func(w io.Writer) error { return r.WriteProfile(w, "") }); err != nil || path == "-" {
+			if err := writeResult(path, write); err != nil || path == "-" {
 				return err
 			}
 			say("wrote the profile %s", path)
@@ -37,5 +47,8 @@ func pprofCommand() *cobra.Command {
 	}
 	flags.add(command)
 	command.Flags().StringVarP(&path, "output", "o", "", "the profile `file`, or - (default: the trace's name with .pb.gz)")
+	command.Flags().StringVar(&address, "http", "", "serve pprof's web interface at this `address` instead; a bare :PORT is on loopback")
+	command.MarkFlagsMutuallyExclusive("http", "output")
+	flags.addAt(command)
 	return command
 }

@@ -1,7 +1,12 @@
 package main
 
 import (
+	"cmp"
+	"errors"
 	"io"
+	"slices"
+	"strings"
+	"time"
 
 	"github.com/heaptape/heaptape/internal/render"
 	"github.com/heaptape/heaptape/report"
@@ -12,15 +17,27 @@ import (
 type reportFlags struct {
 	options report.Options
 	rules   ruleFlags
+	at      time.Duration
 }
 
 func (f *reportFlags) add(command *cobra.Command) {
 	addPID(command, &f.options.PID)
 	f.rules.add(command)
+	addSymbolFlags(command, &f.options.DebugDirs, &f.options.Sysroot)
+	addSkip(command, &f.options.Skip)
+	command.Flags().Var(timeFlag(&f.options.From), "from", "take only the blocks allocated from this time")
+	command.Flags().Var(endFlag(&f.options.To), "to", "stop at this time")
+	command.Flags().StringVar(&f.options.Thread, "thread", "", "take only the blocks allocated by the threads with this `ID or name`")
+}
+
+func (f *reportFlags) addAt(command *cobra.Command) {
+	command.Flags().Var(endFlag(&f.at), "at", "show what was live at this time")
+	command.MarkFlagsMutuallyExclusive("at", "to")
 }
 
 func (f *reportFlags) resolve() (options report.Options, err error) {
 	options = f.options
+	options.To = cmp.Or(f.at, options.To)
 	options.PageSize = f.rules.pageSize
 	options.Smalloc, err = f.rules.config()
 	return options, err
@@ -40,27 +57,64 @@ func (f *reportFlags) build(path string) (r *report.Report, err error) {
 
 func reportCommand() *cobra.Command {
 	var (
-		flags reportFlags
-		out   output
+		flags   reportFlags
+		out     output
+		budgets []budget
 	)
 	command := &cobra.Command{
-		Use:   "report TRACE",
-		Short: "Report on call sites, realloc growers, size-class pressure and slab exhaustion",
-		Args:  traces(1),
+		Use:     "report TRACE",
+		Short:   "Report on call sites, realloc growers, size-class pressure and slab exhaustion",
+		Example: "  heaptape report app.tape.zst -o app.html\n  heaptape report app.tape.zst --fail-over peak=200MiB,leaked=0,allocs=1e6",
+		Args:    traces(1),
 		RunE: func(_ *cobra.Command, arguments []string) error {
-			r, err := flags.build(arguments[0])
+			options, err := flags.resolve()
 			if err != nil {
 				return err
 			}
-			if err := out.write(r, render.Report(r)); err != nil {
+			var r *report.Report
+			var tuning *report.Tuning
+			err = withTrace(arguments[0], true, func(file io.ReadSeeker) (err error) {
+				if r, err = report.Build(file, options); err == nil && out.chosenFormat() == "html" {
+					tuning, err = sweep(file, options)
+				}
+				return err
+			})
+			if err != nil {
 				return err
 			}
-			suggest("heaptape", "pprof", arguments[0])
+			broken := overBudget(budgets, r)
+			if r.Findings = append(slices.Clone(broken), r.Findings...); tuning != nil {
+				err = writeResult(out.path, func(w io.Writer) error { return render.HTML(w, r, tuning) })
+			} else {
+				err = out.write(r, render.Report(r))
+			}
+			switch {
+			case err != nil:
+				return err
+			case len(broken) > 0:
+				return status{1, errors.New(strings.Join(broken, " "))}
+			case len(budgets) > 0 && (!r.Summary.Complete || r.Summary.Allocs == 0):
+				return errors.New("cannot vouch for the budgets: the trace is incomplete, or holds no allocation")
+			}
+			suggest("heaptape", "pprof", arguments[0], "--http", "localhost:8080")
 			return nil
 		},
 	}
 	flags.add(command)
-	out.addFlags(command)
+	flags.addAt(command)
+	out.addFlags(command, "markdown", "html")
 	command.Flags().IntVar(&flags.options.Top, "top", 10, "call sites in each list")
+	command.Flags().Var(budgetFlag(&budgets), "fail-over", "exit with 1 if a figure is above its limit; NAME is one of "+budgetNames())
 	return command
+}
+
+func sweep(file io.ReadSeeker, options report.Options) (*report.Tuning, error) {
+	tuner, err := report.NewTuner(report.TuneOptions{Options: options})
+	if err == nil {
+		err = tuner.Add("", file)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return tuner.Result(), nil
 }

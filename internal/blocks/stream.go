@@ -33,9 +33,10 @@ func (f *filter) admits(e *trace.Event) bool {
 
 // A Source is a trace with one of its processes chosen. It can be read any number of times.
 type Source struct {
-	file    io.ReadSeeker
-	process trace.ProcessID
-	filter  filter
+	file      io.ReadSeeker
+	process   trace.ProcessID
+	filter    filter
+	selection Selection
 }
 
 // Open chooses the process, which takes one quick pass if the trace can hold several.
@@ -43,7 +44,7 @@ func Open(file io.ReadSeeker, selection Selection) (*Source, error) {
 	if selection.From < 0 || selection.To < 0 || selection.To != 0 && selection.To < selection.From {
 		return nil, fmt.Errorf("no time lies from %v to %v", selection.From, selection.To)
 	}
-	s := &Source{file: file, process: 1, filter: filter{from: selection.From.Microseconds(), to: math.MaxInt64}}
+	s := &Source{file: file, process: 1, selection: selection, filter: filter{from: selection.From.Microseconds(), to: math.MaxInt64}}
 	if selection.To != 0 {
 		s.filter.to = selection.To.Microseconds()
 	}
@@ -192,6 +193,27 @@ func (s *Source) Each(use func(ops []Op) error) (*Outcome, error) {
 	return s.outcome(reader, r.Tally), nil
 }
 
+// narrowing reminds the reader that the figures are not the whole process's.
+func (s *Source) narrowing(catalog *trace.Catalog) (warnings []string) {
+	var parts []string
+	if s.selection.Thread != "" {
+		parts = append(parts, "by thread "+s.selection.Thread)
+	}
+	if s.selection.From != 0 {
+		parts = append(parts, fmt.Sprint("from ", s.selection.From))
+	}
+	if s.selection.To != 0 {
+		parts = append(parts, fmt.Sprintf("until %v, which counts as the end", s.selection.To))
+	}
+	if len(parts) > 0 {
+		warnings = append(warnings, "these are only the blocks allocated "+strings.Join(parts, " "))
+	}
+	if s.selection.From+s.selection.To != 0 && catalog.Origin.Lacks&trace.NoTimes != 0 {
+		warnings = append(warnings, "this trace has no times, so all its calls count as at time 0")
+	}
+	return warnings
+}
+
 func (s *Source) outcome(reader *trace.Reader, tally Tally) *Outcome {
 	o := &Outcome{Tally: tally, Catalog: reader.Catalog(), Complete: reader.Complete(), Warnings: reader.Warnings()}
 	lines, _ := reader.Lines()
@@ -203,6 +225,7 @@ func (s *Source) outcome(reader *trace.Reader, tally Tally) *Outcome {
 			o.Others = append(o.Others, p)
 		}
 	}
+	o.Warnings = append(o.Warnings, s.narrowing(o.Catalog)...)
 	warn := func(n uint64, noun, text string) {
 		if n > 0 {
 			o.Warnings = append(o.Warnings, fmt.Sprintf(text, units.Plural(n, noun)))

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"runtime/debug"
 	"slices"
 	"sort"
 	"strings"
@@ -42,8 +43,18 @@ func Open(path string) (f *File, err error) {
 // Close closes the file.
 func (f *File) Close() { f.file.Close() }
 
+// Name returns the path that the file was opened by.
+func (f *File) Name() string { return f.file.Name() }
+
+// ChangedSince says whether the file was written or replaced after a time, in microseconds since 1970.
+func (f *File) ChangedSince(time int64) bool {
+	var status syscall.Stat_t
+	return syscall.Fstat(int(f.file.Fd()), &status) != nil || status.Ctim.Nano()/1000 > time
+}
+
 // Guard runs code that uses debug/elf or debug/dwarf, which can panic on bad input.
 func Guard(read func() error) (err error) {
+	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true)) // a mapped file may shrink
 	defer func() {
 		if cause := recover(); cause != nil {
 			err = fmt.Errorf("damaged ELF file: %v", cause)

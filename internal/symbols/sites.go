@@ -40,14 +40,17 @@ var standardCrate = regexp.MustCompile(`^<*(&(mut )?)?(alloc|core|std|hashbrown|
 
 var runtimeLibrary = regexp.MustCompile(`^(libc|libc\+\+|libc\+\+abi|libstdc\+\+|libgcc_s|libpthread|ld-linux[^.]*|libheaptape[^.]*)[.-]`)
 
+// standardSource matches the headers and crates whose functions are inlined under bare names.
+var standardSource = regexp.MustCompile(`/include/c\+\+/|^/rustc/|/rustlib/src/rust/library/|/hashbrown-[0-9.]+/|^/rust/deps/`)
+
 func (t *Table) roleOf(f Frame) role {
-	key := f.Module + "\x00" + f.Function
-	r, known := t.roles[key]
+	f.Line = 0
+	r, known := t.roles[f]
 	if known {
 		return r
 	}
 	switch {
-	case runtimeLibrary.MatchString(filepath.Base(f.Module)),
+	case runtimeLibrary.MatchString(filepath.Base(f.Module)), standardSource.MatchString(f.File),
 		slices.ContainsFunc(t.options.Skip, func(skip *regexp.Regexp) bool { return skip.MatchString(f.Function) }):
 		r = plumbing
 	case f.Mangled == "":
@@ -56,23 +59,37 @@ func (t *Table) roleOf(f Frame) role {
 	case wrapper.MatchString(f.Function):
 		r = plumbing
 	}
-	t.roles[key] = r
+	t.roles[f] = r
 	return r
 }
 
-// Site returns the frame that asked for the memory, and how many frames lie inside it. It is the
-// innermost that is no plumbing; if all are, it is the innermost. The stack must not be zero.
-func (t *Table) Site(id trace.StackID) (site Frame, inside int) {
-	var siteModule trace.ModuleID
+// Site returns the frame that asked for the memory: the innermost that is no plumbing or, if all
+// are, the innermost. The stack must not be zero.
+func (t *Table) Site(id trace.StackID) Frame {
+	site, _ := t.findSite(id)
+	return site
+}
+
+// FromSite returns a stack from its site outwards, and the function that the site called, if any.
+func (t *Table) FromSite(id trace.StackID) (frames []Frame, via string) {
+	_, inside := t.findSite(id)
+	for ; id != 0; id = t.catalog.Stack(id).Caller {
+		frames = append(frames, t.brief(t.catalog.Stack(id).Location)...)
+	}
+	if inside > 0 {
+		via = frames[inside-1].Function
+	}
+	return frames[inside:], via
+}
+
+func (t *Table) findSite(id trace.StackID) (site Frame, inside int) {
 	found, depth := false, 0
 search:
 	for s := id; s != 0; s = t.catalog.Stack(s).Caller {
-		location := t.catalog.Stack(s).Location
-		for _, f := range t.Frames(location) {
+		for _, f := range t.brief(t.catalog.Stack(s).Location) {
 			switch r := t.roleOf(f); {
 			case r != plumbing && !found:
-				site, siteModule, inside, found = f, t.catalog.Location(location).Module, depth, true
-				if r == own {
+				if site, inside, found = f, depth, true; r == own {
 					break search
 				}
 			case r == plumbing && f.Module == site.Module:
@@ -84,10 +101,10 @@ search:
 		}
 	}
 	if !found {
-		return t.Frames(t.catalog.Stack(id).Location)[0], 0
+		return t.brief(t.catalog.Stack(id).Location)[0], 0
 	}
-	if site.Mangled == "" && siteModule != 0 {
-		t.unnamed[siteModule]++
+	if site.Mangled == "" && site.Module != "" {
+		t.unnamed[filepath.Base(site.Module)] = true
 	}
 	return site, inside
 }

@@ -12,7 +12,6 @@ import (
 	"strings"
 
 	"github.com/heaptape/heaptape/capture/trace"
-	"github.com/heaptape/heaptape/internal/units"
 	"github.com/ianlancetaylor/demangle"
 )
 
@@ -39,8 +38,12 @@ type Table struct {
 	stored    map[trace.ModuleID][]trace.Symbol
 	frames    [][]Frame // by LocationID
 	demangled map[string]string
-	roles     map[string]role
-	unnamed   map[trace.ModuleID]int
+	roles     map[Frame]role
+	runtime   []bool // by ModuleID
+	modules   map[trace.ModuleID]*moduleFiles
+	index     map[string][]string
+	unnamed   map[string]bool // modules with a call site that has no name
+	warnings  []string
 }
 
 // New returns a table for a catalog that has been read to its end.
@@ -50,8 +53,13 @@ func New(catalog *trace.Catalog, options Options) *Table {
 		stored:    map[trace.ModuleID][]trace.Symbol{},
 		frames:    make([][]Frame, len(catalog.Locations)+1),
 		demangled: map[string]string{},
-		roles:     map[string]role{},
-		unnamed:   map[trace.ModuleID]int{},
+		roles:     map[Frame]role{},
+		unnamed:   map[string]bool{},
+		modules:   map[trace.ModuleID]*moduleFiles{},
+	}
+	t.runtime = []bool{false}
+	for _, module := range catalog.Modules {
+		t.runtime = append(t.runtime, runtimeLibrary.MatchString(filepath.Base(module.Path)))
 	}
 	for _, symbol := range catalog.Symbols {
 		t.stored[symbol.Module] = append(t.stored[symbol.Module], symbol)
@@ -68,23 +76,57 @@ func (t *Table) Frames(id trace.LocationID) []Frame {
 		return t.frames[id]
 	}
 	location := t.catalog.Location(id)
-	frames := []Frame{t.storedFrame(location)}
-	for i := range frames {
-		f := &frames[i]
-		if location.Module != 0 {
-			f.Module = t.catalog.Module(location.Module).Path
+	symbol := t.storedFrame(location)
+	var frames []Frame
+	if location.Module != 0 {
+		files := t.files(location.Module)
+		if f, ok := files.functions.At(location.Address); ok && symbol.Mangled == "" {
+			symbol.Mangled = f.Name
 		}
-		switch {
-		case f.Mangled != "":
-			f.Function = t.demangle(f.Mangled)
-		case location.Module == 0:
-			f.Function = fmt.Sprintf("%#x", location.Address)
-		default:
-			f.Function = fmt.Sprintf("%s+%#x", filepath.Base(f.Module), location.Address)
+		if files.debug != nil {
+			var err error
+			if frames, err = files.debug.at(location.Address); err != nil {
+				t.warn("some debug information of %s cannot be read, so some source lines are missing", t.catalog.Module(location.Module).Path)
+			}
 		}
 	}
-	t.frames[id] = frames
-	return frames
+	if len(frames) == 0 {
+		frames = []Frame{symbol}
+	}
+	// A mangled symbol says more than a bare name from the debug information.
+	if outer := &frames[len(frames)-1]; outer.Mangled == "" && (outer.Function == "" || strings.HasPrefix(symbol.Mangled, "_Z") || strings.HasPrefix(symbol.Mangled, "_R")) {
+		outer.Mangled = symbol.Mangled
+	}
+	for i, f := range frames {
+		if f.Mangled = cmp.Or(f.Mangled, f.Function); f.Mangled != "" || i == len(frames)-1 {
+			t.frames[id] = append(t.frames[id], t.finish(f, location))
+		}
+	}
+	return t.frames[id]
+}
+
+// brief is like Frames, but for the C and C++ runtime it makes do with the names in the trace.
+// Every stack passes through that, and its debug information takes longer to open than most reports.
+func (t *Table) brief(id trace.LocationID) []Frame {
+	if location := t.catalog.Location(id); t.runtime[location.Module] {
+		return []Frame{t.finish(t.storedFrame(location), location)}
+	}
+	return t.Frames(id)
+}
+
+func (t *Table) finish(f Frame, location trace.Location) Frame {
+	if location.Module != 0 {
+		f.Module = t.catalog.Module(location.Module).Path
+	}
+	switch {
+	case f.Mangled != "":
+		f.Function = t.demangle(f.Mangled)
+	case location.Module == 0:
+		f.Function = fmt.Sprintf("%#x", location.Address)
+	default:
+		f.Function = fmt.Sprintf("%s+%#x", filepath.Base(f.Module), location.Address)
+	}
+	return f
 }
 
 func (t *Table) storedFrame(location trace.Location) Frame {
@@ -117,18 +159,18 @@ func (t *Table) demangle(mangled string) string {
 	return name
 }
 
+func (t *Table) warn(format string, arguments ...any) {
+	if text := fmt.Sprintf(format, arguments...); !slices.Contains(t.warnings, text) {
+		t.warnings = append(t.warnings, text)
+	}
+}
+
 // Warnings returns the doubts about the names that have been asked for.
-func (t *Table) Warnings() (warnings []string) {
-	var modules []string
-	total := 0
-	for _, id := range slices.Sorted(maps.Keys(t.unnamed)) {
-		modules = append(modules, filepath.Base(t.catalog.Module(id).Path))
-		total += t.unnamed[id]
+func (t *Table) Warnings() []string {
+	modules := slices.Sorted(maps.Keys(t.unnamed))
+	if len(modules) == 0 {
+		return t.warnings
 	}
-	if modules = slices.Compact(modules); total > 0 {
-		warnings = append(warnings, fmt.Sprintf("the call sites of %s in %s have no name, and show as module+offset; "+
-			"install the debug package, or build without stripping",
-			units.Plural(total, "stack"), strings.Join(modules[:min(len(modules), 8)], ", ")))
-	}
-	return warnings
+	return append(slices.Clip(t.warnings), fmt.Sprintf("some call sites in %s have no name, and show as module+offset; "+
+		"install the debug package, build without stripping, or use --debug-dir", strings.Join(modules[:min(len(modules), 8)], ", ")))
 }

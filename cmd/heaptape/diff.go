@@ -1,0 +1,51 @@
+package main
+
+import (
+	"errors"
+
+	"github.com/heaptape/heaptape/internal/render"
+	"github.com/heaptape/heaptape/report"
+	"github.com/spf13/cobra"
+)
+
+func diffCommand() *cobra.Command {
+	var (
+		flags  reportFlags
+		oldPID uint32
+		top    int
+		out    output
+	)
+	command := &cobra.Command{
+		Use:   "diff OLD NEW",
+		Short: "Show what changed between two recordings",
+		Args:  traces(2),
+		RunE: func(_ *cobra.Command, paths []string) error {
+			if paths[0] == "-" && paths[1] == "-" {
+				return errors.New("only one of the traces can be standard input")
+			} else if top < 1 {
+				return errors.New("--top must be above zero")
+			}
+			oldFlags := flags
+			oldFlags.options.PID = oldPID
+			before, err := oldFlags.build(paths[0])
+			if err != nil {
+				return err
+			}
+			after, err := flags.build(paths[1])
+			if err != nil {
+				return err
+			}
+			difference := report.Diff(before, after)
+			if err := out.write(difference, render.Difference(difference, top)); err != nil {
+				return err
+			}
+			suggest("heaptape", "report", paths[1])
+			return nil
+		},
+	}
+	flags.add(command)
+	out.addFlags(command, "markdown")
+	command.Flags().Uint32Var(&oldPID, "old-pid", 0, "the process to take from OLD; --pid is for NEW")
+	command.Flags().IntVar(&top, "top", 10, "call sites in each list; JSON has all")
+	return command
+}
