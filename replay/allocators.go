@@ -1,20 +1,21 @@
 package replay
 
 import (
-	"sync"
 	"unsafe"
 
 	"github.com/heaptape/heaptape/core"
+	_ "github.com/heaptape/heaptape/core/designs" // fills allocator.Designs
 	"github.com/heaptape/heaptape/internal/allocator"
 )
 
 // nothing names the allocator that does nothing, against which a runner's own cost is measured.
 const nothing = "(nothing)"
 
-// goAllocators holds the allocators written in Go.
-var goAllocators = map[string]func(core.Config) (allocator.Heap, error){
-	nothing:   func(core.Config) (allocator.Heap, error) { return &idleHeap{}, nil },
-	"smalloc": newSmalloc,
+func newHeap(name string, config core.Config) (allocator.Heap, error) {
+	if name == nothing {
+		return &idleHeap{}, nil
+	}
+	return allocator.Designs[name](config)
 }
 
 // An idleHeap is its own only block, since runFast touches small blocks even so.
@@ -27,31 +28,4 @@ func (h *idleHeap) AllocZeroed(_, _ uint64) unsafe.Pointer { return unsafe.Point
 func (h *idleHeap) Free(unsafe.Pointer)                    {}
 func (h *idleHeap) Realloc(p unsafe.Pointer, _, _, _ uint64) unsafe.Pointer {
 	return unsafe.Pointer(h)
-}
-
-type smallocHeap struct {
-	heap    *core.Heap
-	mutex   sync.Mutex
-	threads []*core.Thread
-}
-
-func newSmalloc(config core.Config) (allocator.Heap, error) {
-	heap, err := core.NewHeap(config)
-	return &smallocHeap{heap: heap}, err
-}
-
-func (h *smallocHeap) NewThread() allocator.Thread {
-	h.mutex.Lock()
-	defer h.mutex.Unlock()
-	h.threads = append(h.threads, h.heap.NewThread())
-	return h.threads[len(h.threads)-1]
-}
-
-func (h *smallocHeap) Describe() allocator.Description {
-	counters := map[string]uint64{"collisions": 0, "failovers": 0}
-	for _, thread := range h.threads {
-		counters["collisions"] += thread.Contention().Collisions
-		counters["failovers"] += thread.Contention().Failovers
-	}
-	return allocator.Description{Counters: counters}
 }

@@ -12,6 +12,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/heaptape/heaptape/internal/allocator"
 	"github.com/heaptape/heaptape/internal/cbuild"
 )
 
@@ -35,8 +36,8 @@ var libraries = map[string]struct{ pattern, debian string }{
 func isPath(name string) bool { return strings.Contains(name, "/") || strings.Contains(name, ".so") }
 
 func checkName(name string) error {
-	names := slices.Concat(slices.Collect(maps.Keys(goAllocators)), slices.Collect(maps.Keys(libraries)))
-	if names = slices.DeleteFunc(names, func(n string) bool { return n == nothing }); isPath(name) || slices.Contains(names, name) {
+	names := slices.Concat(slices.Collect(maps.Keys(allocator.Designs)), slices.Collect(maps.Keys(libraries)))
+	if isPath(name) || slices.Contains(names, name) {
 		return nil
 	}
 	slices.Sort(names)
@@ -50,8 +51,8 @@ func enlist(allocators []Allocator, aligned bool) (contenders, baselines []*cont
 	}
 	idleGo, idleNative := &contender{command: goRunner(Allocator{Name: nothing})}, &contender{}
 	for _, a := range allocators {
-		c := &contender{Timing: Timing{Name: a.Name}}
-		if goAllocators[a.Name] != nil {
+		c := &contender{Timing: Timing{Name: a.Name}, rules: a.Smalloc}
+		if allocator.Designs[a.Name] != nil {
 			c.command, c.baseline = goRunner(a), idleGo
 		} else if library, err := findLibrary(a.Name); err != nil {
 			c.Error = err.Error()

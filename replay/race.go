@@ -114,7 +114,9 @@ func (c *contender) summarise(calls uint64, paced bool) {
 	c.PageFaults = net(func(m measurement) uint64 { return m.faults })
 	typical := slices.SortedFunc(slices.Values(c.runs), byTime)[len(c.runs)/2]
 	if c.Failed = typical.failed; typical.atEnd != nil {
-		c.Counters = typical.atEnd.Counters
+		if c.Counters = typical.atEnd.Counters; typical.atEnd.Columns != nil {
+			c.Table = &Table{typical.atEnd.Columns, typical.atEnd.Rows}
+		}
 	}
 	if c.calls == nil {
 		return

@@ -30,6 +30,7 @@ type Options struct {
 	Speed      float64 // if above zero, keep the recorded gaps, divided by this
 	Touch      string  // what is written of each block: "pages" (the default), "all", "first" or "none"
 	Latency    bool    // time each call, in one more run
+	Breakdown  bool    // account for the space at the peak, for the allocators in Go
 	Verify     bool    // check each result and the blocks' contents, in one more run
 
 	// Progress, if set, is called before each run.
@@ -74,10 +75,28 @@ type Timing struct {
 	Failed         uint64            `json:"failed"`
 	Counters       map[string]uint64 `json:"counters,omitempty"` // the allocator's own, at the end
 
+	Table     *Table     `json:"table,omitempty"` // likewise
+	Breakdown *Breakdown `json:"breakdown,omitempty"`
+
 	Latency map[string]Latency `json:"latency,omitempty"` // by call, and "clock" for no call at all
 	Late    *Latency           `json:"late,omitempty"`    // how far behind the recorded pace it ran
 
 	Verified *Verdict `json:"verified,omitempty"` // may be there with an Error too
+}
+
+// A Table holds statistics that an allocator keeps by size.
+type Table struct {
+	Columns []string   `json:"columns"`
+	Rows    [][]uint64 `json:"rows"`
+}
+
+// A Breakdown says what an allocator had set space aside for, when the requested bytes peaked.
+// Pages that were never written are not resident, so the sum can be above the peak RSS.
+type Breakdown struct {
+	RequestedBytes uint64 `json:"requested_bytes"`
+	RoundingBytes  uint64 `json:"rounding_bytes"`
+	MetadataBytes  uint64 `json:"metadata_bytes"`
+	FreeHeldBytes  uint64 `json:"free_held_bytes"`
 }
 
 // Latency is a distribution of times, in nanoseconds.
@@ -96,6 +115,7 @@ type contender struct {
 	baseline *contender
 	runs     []measurement
 	calls    *latencies
+	rules    core.Config
 }
 
 // Run replays a trace in any format that [trace.NewReader] takes. An allocator that is missing,
@@ -141,6 +161,11 @@ func Run(file io.ReadSeeker, options Options) (*Result, error) {
 	result := &Result{Threads: s.Threads, PeakBytes: s.Peak, Warnings: append([]string{}, s.Warnings...)}
 	for _, c := range contenders {
 		c.summarise(s.Calls, options.Speed > 0)
+		if options.Breakdown && c.Error == "" && c.Failed == 0 {
+			if c.Breakdown, err = c.breakdown(source, s); err != nil {
+				return nil, err
+			}
+		}
 		if c.Failed > 0 {
 			result.Warnings = append(result.Warnings, fmt.Sprintf("%s refused %s, so it did less work than the trace asks for",
 				c.Name, units.Plural(c.Failed, "request")))

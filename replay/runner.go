@@ -80,7 +80,7 @@ func serve(text string, answers *json.Encoder) error {
 	if err := json.Unmarshal([]byte(text), &setup); err != nil {
 		return err
 	}
-	heap, err := goAllocators[setup.Allocator](setup.Smalloc)
+	heap, err := newHeap(setup.Allocator, setup.Smalloc)
 	if err != nil {
 		return err
 	}

@@ -23,8 +23,8 @@ var flaws = []string{"returned-while-live", "overlap", "misaligned", "contents-c
 // This runs before the package's init, so runners have them too.
 var _ = func() bool {
 	for _, flaw := range append(flaws, "crash") {
-		goAllocators[flaw] = func(config core.Config) (allocator.Heap, error) {
-			heap, err := newSmalloc(config)
+		allocator.Designs[flaw] = func(config core.Config) (allocator.Heap, error) {
+			heap, err := allocator.Designs["smalloc"](config)
 			return &broken{Heap: heap, flaw: flaw}, err
 		}
 	}

@@ -32,6 +32,7 @@ var benchmarks = []struct {
 	{"tune", (*bench).tune},
 	{"core", (*bench).core},
 	{"allocators", (*bench).allocators},
+	{"designs", (*bench).designs},
 	{"replay-memory", (*bench).replayMemory},
 	{"prediction", (*bench).prediction},
 }

@@ -35,7 +35,7 @@ func (b *bench) allocators() {
 		execute(b.recording("ours", command)...)
 		cells, timings := []string{name}, b.replayed(b.path("ours"), names, "--runs", fmt.Sprint(b.runs))
 		for _, t := range timings {
-			cells = append(cells, units.Short(t.NsPerOp)+map[string]string{"fastest": " *", "tie": " *"}[t.Verdict])
+			cells = append(cells, nsPerCall(t))
 		}
 		row(append(cells, units.Short(timings[0].HarnessNsPerOp), units.Short(timings[1].HarnessNsPerOp))...)
 	})
@@ -67,4 +67,28 @@ func (b *bench) prediction() {
 			row(name, t.Name, units.Bytes(t.PeakRSSBytes), units.Bytes(peaks[1]), ratio(t.PeakRSSBytes, peaks[1]))
 		}
 	})
+}
+
+func (b *bench) designs() {
+	header("Trace", "Design", "ns per call", "Peak RSS", "Rounding", "Metadata", "Free but held")
+	b.workloads(false, func(name string, command []string) {
+		execute(b.recording("ours", command)...)
+		b.compareDesigns(name, b.path("ours"))
+	})
+}
+
+func (b *bench) compareDesigns(name, trace string) {
+	for _, t := range b.replayed(trace, []string{"smalloc", "kingsley", "pageslab", "magazine", "buddy"}, "--runs", fmt.Sprint(b.runs)) {
+		if name != "" {
+			name += " (" + units.Bytes(t.Breakdown.RequestedBytes) + ")"
+		}
+		row(name, t.Name, nsPerCall(t), units.Bytes(t.PeakRSSBytes), units.Bytes(t.Breakdown.RoundingBytes),
+			units.Bytes(t.Breakdown.MetadataBytes), units.Bytes(t.Breakdown.FreeHeldBytes))
+		name = ""
+	}
+}
+
+// nsPerCall stars the fastest, and those that tie with it.
+func nsPerCall(t replay.Timing) string {
+	return units.Short(t.NsPerOp) + map[string]string{"fastest": " ★", "tie": " ★"}[t.Verdict]
 }

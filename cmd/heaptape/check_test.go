@@ -2,12 +2,14 @@ package main
 
 import (
 	"fmt"
+	"os"
 	"path/filepath"
 	"strings"
 	"testing"
 
 	"github.com/heaptape/heaptape/internal/testkit"
 	"github.com/heaptape/heaptape/internal/workload"
+	"github.com/heaptape/heaptape/replay"
 )
 
 func TestDoubleFreeThatAbortsIsFound(t *testing.T) {
@@ -75,4 +77,33 @@ func TestAgreesWithHeaptrackPrint(t *testing.T) {
 	testkit.Contains(t, testkit.Run(t, "heaptrack_print", "--disable-builtin-suppressions", "-p0", "-a0", "-T0", paths[0]),
 		fmt.Sprintf("calls to allocation functions: %d ", s.Allocs), "peak heap memory consumption: "+inTheirUnits(s.PeakBytes),
 		"total memory leaked: "+inTheirUnits(s.LeakedBytes))
+}
+
+func TestDesignsVerifyOnRealThreads(t *testing.T) {
+	for _, words := range [][]string{{testkit.Compile(t, "loader.cc")}, {testkit.Compile(t, "handover.c")}, {testkit.Compile(t, "threads.c"), "20", "20", "50"}} {
+		t.Run(filepath.Base(words[0]), func(t *testing.T) {
+			t.Parallel()
+			path := record(t, append([]string{"--max-size=60K"}, words...)...).path
+			result := decode[replay.Result](t, "replay", path, "--verify", "--allocator", "smalloc,kingsley,pageslab,magazine,buddy")
+			for _, a := range result.Allocators {
+				if a.Error != "" || !a.Verified.OK || result.Threads < 3 || a.Breakdown.RequestedBytes != reportOn(t, path).Summary.PeakBytes || len(a.Counters) == 0 {
+					t.Errorf("%+v", a)
+				}
+			}
+		})
+	}
+}
+
+// At the peak, two blocks of 100 bytes are live, and one of 20 has been freed.
+func TestBreakdownAtThePeak(t *testing.T) {
+	path := write(t, "x.txt", "heaptape-text 1\nmalloc size=20 addr=1\nfree addr=1\nmalloc size=100 addr=1\nmalloc size=100 addr=2\nfree addr=1\nend\n")
+	page := uint64(os.Getpagesize())
+	for name, want := range map[string][3]uint64{
+		"smalloc": {2 * 28, 32 * 32 * 8, 32}, "kingsley": {2 * 10, 2 * 18, 2*page - 2*128}, "pageslab": {2 * 20, 4096 + 2*8, 2*4096 - 2*128},
+		"buddy": {2 * 12, 1024*24 + 2*64, 2<<20 - 2*112 - 2*64},
+	} {
+		b := decode[replay.Result](t, "replay", path, "--runs=1", "--allocator", name).Allocators[0].Breakdown
+		testkit.Equal(t, name, *b, replay.Breakdown{RequestedBytes: 200, RoundingBytes: want[0], MetadataBytes: want[1], FreeHeldBytes: want[2]})
+	}
+	testkit.Contains(t, succeed(t, "replay", path, "--runs=1", "--allocator", "magazine"), "magazine 200 B 24 B", "do not show the originals' speed")
 }

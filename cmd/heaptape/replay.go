@@ -13,7 +13,7 @@ import (
 
 func replayCommand() *cobra.Command {
 	var (
-		options = replay.Options{Touch: "pages", Latency: true}
+		options = replay.Options{Touch: "pages", Latency: true, Breakdown: true}
 		names   []string
 		pace    = "fast"
 		speed   float64
@@ -72,7 +72,8 @@ func replayCommand() *cobra.Command {
 		},
 	}
 	flags := command.Flags()
-	flags.StringSliceVar(&names, "allocator", []string{"smalloc"}, "the allocators to compare: smalloc, glibc, jemalloc, mimalloc, tcmalloc, or a malloc library's path")
+	flags.StringSliceVar(&names, "allocator", []string{"smalloc"}, "the allocators to compare: smalloc; glibc, jemalloc, mimalloc, tcmalloc or a malloc library's path; "+
+		"or our versions of the designs kingsley, pageslab, magazine and buddy")
 	addChoice(command, &pace, "pace", "as fast as it goes, or with the recorded gaps", "fast", "recorded")
 	flags.Float64Var(&speed, "speed", 1, "how many times faster than recorded, with --pace recorded")
 	flags.IntVar(&options.Runs, "runs", 5, "timed runs of each allocator (1 with --pace recorded)")

@@ -48,7 +48,11 @@ func Replay(r *replay.Result) *page.Page {
 	if slices.ContainsFunc(ran, func(a replay.Timing) bool { return a.Verdict == "tie" }) {
 		notes = append(notes, "A tie is a difference from the fastest that is inside the noise.")
 	}
+	if slices.ContainsFunc(ran, func(a replay.Timing) bool { return a.Library == "" && a.Name != "smalloc" }) {
+		notes = append(notes, "The rows with no library are heaptape's own versions of those designs, in Go. They do not show the originals' speed.")
+	}
 	p.List(notes)
+	breakdowns(p, ran)
 	latencies(p, ran)
 	for _, a := range r.Allocators {
 		if a.Verified != nil {
@@ -62,16 +66,55 @@ func Replay(r *replay.Result) *page.Page {
 
 func ns(n int64) string { return units.Duration(time.Duration(n)) }
 
+// An allocator's figure is a size if its name ends in _bytes.
+func label(name string) string {
+	return strings.ReplaceAll(strings.TrimSuffix(name, "_bytes"), "_", " ")
+}
+
+func figure(name string, value uint64) string {
+	if strings.HasSuffix(name, "_bytes") {
+		return units.Bytes(value)
+	}
+	return units.Count(value)
+}
+
 func counters(values map[string]uint64) string {
 	var words []string
 	for _, name := range slices.Sorted(maps.Keys(values)) {
-		if text := units.Count(values[name]); strings.HasSuffix(name, "_bytes") {
-			words = append(words, strings.TrimSuffix(name, "_bytes")+" "+units.Bytes(values[name]))
-		} else {
-			words = append(words, name+" "+text)
+		words = append(words, label(name)+" "+figure(name, values[name]))
+	}
+	return strings.Join(words, ", ")
+}
+
+func breakdowns(p *page.Page, ran []replay.Timing) {
+	var t *page.Table
+	for _, a := range ran {
+		if b := a.Breakdown; b != nil {
+			if t == nil {
+				p.Heading("Space set aside at the peak, resident or not")
+				t = p.Table("Allocator", ">Requested", ">Rounding", ">Metadata", ">Free but held")
+			}
+			t.Row(a.Name, units.Bytes(b.RequestedBytes), units.Bytes(b.RoundingBytes), units.Bytes(b.MetadataBytes), units.Bytes(b.FreeHeldBytes))
 		}
 	}
-	return strings.ReplaceAll(strings.Join(words, ", "), "_", " ")
+	for _, a := range ran {
+		if a.Table == nil {
+			continue
+		}
+		p.Heading(a.Name + ", at the end")
+		var headers []string
+		for _, column := range a.Table.Columns {
+			headers = append(headers, ">"+label(column))
+		}
+		t = p.Table(headers...)
+		for _, row := range a.Table.Rows {
+			var cells []string
+			for i, value := range row {
+				cells = append(cells, figure(a.Table.Columns[i], value))
+			}
+			t.Row(cells...)
+		}
+	}
 }
 
 func latencies(p *page.Page, ran []replay.Timing) {

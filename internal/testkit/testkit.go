@@ -8,6 +8,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"runtime"
+	"runtime/debug"
 	"strings"
 	"testing"
 
@@ -164,4 +165,12 @@ func Contains(t testing.TB, text string, parts ...string) {
 func HugePagesAlways() bool {
 	mode, _ := os.ReadFile("/sys/kernel/mm/transparent_hugepage/enabled")
 	return bytes.Contains(mode, []byte("[always]"))
+}
+
+// Panics fails the test unless the function panics, or faults, with a message that holds the text.
+func Panics(t testing.TB, want string, f func()) {
+	t.Helper()
+	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
+	defer func() { t.Helper(); Contains(t, fmt.Sprint(recover()), want) }()
+	f()
 }
