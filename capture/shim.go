@@ -2,7 +2,6 @@ package capture
 
 import (
 	"embed"
-	"io/fs"
 
 	"github.com/heaptape/heaptape/internal/cbuild"
 )
@@ -10,17 +9,12 @@ import (
 //go:embed shim/*.c shim/*.h
 var shimFiles embed.FS
 
-var shim = cbuild.Part{
-	Name:   "libheaptape-%s.so",
-	Source: func() fs.FS { source, _ := fs.Sub(shimFiles, "shim"); return source }(),
-	Flags: []string{
-		"-O2", "-std=gnu11", "-shared", "-fPIC", "-fvisibility=hidden", "-U_FORTIFY_SOURCE",
-		"-fno-tree-vectorize", // a wide load of two fresh stores stalls
-		"-fno-strict-aliasing",
-		"-fno-builtin-malloc", "-fno-builtin-calloc", // or the compiler may turn one into the other
-		"-fasynchronous-unwind-tables",           // exceptions pass through operator new
-		"-Wl,-z,now,-Bsymbolic-functions",        // no lazy binding on a small stack
-		"-Wl,-z,separate-code,--hash-style=both", // see withdraw_operators
-		"-Wl,--build-id", "-pthread", "-ldl",
-	},
-}
+var shim = cbuild.Define("libheaptape-%s.so", shimFiles, "shim",
+	"-O2", "-std=gnu11", "-shared", "-fPIC", "-fvisibility=hidden", "-U_FORTIFY_SOURCE", "-fno-strict-aliasing",
+	"-fno-tree-vectorize",                        // a wide load of two fresh stores stalls
+	"-fno-builtin-malloc", "-fno-builtin-calloc", // or the compiler may turn one into the other
+	"-fasynchronous-unwind-tables",           // exceptions pass through operator new
+	"-Wl,-z,now,-Bsymbolic-functions",        // no lazy binding on a small stack
+	"-Wl,-z,separate-code,--hash-style=both", // see withdraw_operators
+	"-Wl,--build-id", "-pthread", "-ldl",
+)

@@ -4,7 +4,6 @@ import (
 	"embed"
 	"encoding/json"
 	"fmt"
-	"io/fs"
 	"maps"
 	"os"
 	"os/exec"
@@ -19,11 +18,7 @@ import (
 //go:embed runner/*.c runner/*.h
 var runnerFiles embed.FS
 
-var nativeRunner = cbuild.Part{
-	Name:   "runner-%s",
-	Source: func() fs.FS { source, _ := fs.Sub(runnerFiles, "runner"); return source }(),
-	Flags:  []string{"-O2", "-std=gnu11", "-Wl,-z,now", "-pthread", "-ldl"},
-}
+var nativeRunner = cbuild.Define("runner-%s", runnerFiles, "runner", "-O2", "-std=gnu11", "-Wl,-z,now", "-pthread", "-ldl")
 
 // libraries holds the native allocators that are known by name.
 var libraries = map[string]struct{ pattern, debian string }{

@@ -5,6 +5,7 @@ import (
 	"syscall"
 
 	"github.com/heaptape/heaptape/core"
+	"github.com/heaptape/heaptape/internal/symbols"
 	"github.com/heaptape/heaptape/internal/units"
 	"golang.org/x/sys/unix"
 )
@@ -71,12 +72,12 @@ func led(sites []Site, verb string, whole uint64, part func(Usage) uint64) strin
 	if of == "" {
 		of = "of that"
 	}
-	return fmt.Sprintf("; %s %s %s %s", sites[0].Function, verb, units.Percent(part(sites[0].Usage), whole), of)
+	return fmt.Sprintf("; %s %s %s %s", symbols.Abbreviate(sites[0].Function), verb, units.Percent(part(sites[0].Usage), whole), of)
 }
 
 func in(stack []Frame) string {
 	if len(stack) == 0 {
 		return ""
 	}
-	return ", first in " + stack[0].Function
+	return ", first in " + symbols.Abbreviate(stack[0].Function)
 }

@@ -35,6 +35,7 @@ var benchmarks = []struct {
 	{"designs", (*bench).designs},
 	{"replay-memory", (*bench).replayMemory},
 	{"prediction", (*bench).prediction},
+	{"rust", (*bench).rust},
 }
 
 type bench struct {

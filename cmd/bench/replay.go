@@ -12,6 +12,8 @@ import (
 
 var natives = []string{"glibc", "jemalloc", "mimalloc", "tcmalloc"}
 
+var designs = []string{"smalloc", "kingsley", "pageslab", "magazine", "buddy"}
+
 // result runs one of heaptape's commands for its JSON.
 func result[T any](b *bench, arguments ...string) (value T) {
 	_, output := watch(slices.Concat([]string{b.heaptape}, arguments, []string{"--format", "json"}), func(int) {})
@@ -73,19 +75,15 @@ func (b *bench) designs() {
 	header("Trace", "Design", "ns per call", "Peak RSS", "Rounding", "Metadata", "Free but held")
 	b.workloads(false, func(name string, command []string) {
 		execute(b.recording("ours", command)...)
-		b.compareDesigns(name, b.path("ours"))
-	})
-}
-
-func (b *bench) compareDesigns(name, trace string) {
-	for _, t := range b.replayed(trace, []string{"smalloc", "kingsley", "pageslab", "magazine", "buddy"}, "--runs", fmt.Sprint(b.runs)) {
-		if name != "" {
-			name += " (" + units.Bytes(t.Breakdown.RequestedBytes) + ")"
+		for _, t := range b.replayed(b.path("ours"), designs, "--runs", fmt.Sprint(b.runs)) {
+			if name != "" {
+				name += " (" + units.Bytes(t.Breakdown.RequestedBytes) + ")"
+			}
+			row(name, t.Name, nsPerCall(t), units.Bytes(t.PeakRSSBytes), units.Bytes(t.Breakdown.RoundingBytes),
+				units.Bytes(t.Breakdown.MetadataBytes), units.Bytes(t.Breakdown.FreeHeldBytes))
+			name = ""
 		}
-		row(name, t.Name, nsPerCall(t), units.Bytes(t.PeakRSSBytes), units.Bytes(t.Breakdown.RoundingBytes),
-			units.Bytes(t.Breakdown.MetadataBytes), units.Bytes(t.Breakdown.FreeHeldBytes))
-		name = ""
-	}
+	})
 }
 
 // nsPerCall stars the fastest, and those that tie with it.

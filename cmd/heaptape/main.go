@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"runtime"
 	"runtime/debug"
 	"strings"
 
@@ -12,8 +13,10 @@ import (
 	"github.com/spf13/cobra"
 )
 
-// version is set by the package build.
-var version = "0.1.0-dev"
+const version = "0.1.0"
+
+// buildCommands is empty but in the build that stages a package.
+var buildCommands []*cobra.Command
 
 // A status ends heaptape with an exit status other than 2. Its error may be nil.
 type status struct {
@@ -62,6 +65,7 @@ func newRoot() *cobra.Command {
 	cobra.EnableCommandSorting = false
 	root.AddCommand(runCommand(), recordCommand(), pauseCommand(), resumeCommand(), reportCommand(), pprofCommand(),
 		replayCommand(), tuneCommand(), checkCommand(), diffCommand(), dumpCommand(), convertCommand())
+	root.AddCommand(buildCommands...)
 	return root
 }
 
@@ -70,7 +74,7 @@ func describeVersion() string {
 	if !ok {
 		return version
 	}
-	details := []string{"trace format 1", info.GoVersion}
+	details := []string{"trace format 1", info.GoVersion, runtime.GOOS + "/" + runtime.GOARCH}
 	for _, setting := range info.Settings {
 		if setting.Key == "vcs.revision" {
 			details = append(details, "commit "+setting.Value[:min(12, len(setting.Value))])

@@ -107,7 +107,9 @@ func (f *recordFlags) record(arguments []string, then func(path string)) error {
 			say("warning: %s", warning)
 		}
 	}
-	then(file.Name())
+	if info, err := os.Stat(file.Name()); err == nil && info.Mode().IsRegular() { // a pipe cannot be read back
+		then(file.Name())
+	}
 	return endAs(recording.Wait())
 }
 

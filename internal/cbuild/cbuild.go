@@ -27,6 +27,16 @@ type Part struct {
 	Flags  []string
 }
 
+// Parts lists those that have been defined, for a package to ship.
+var Parts []Part
+
+// Define returns a part whose source is a directory of some embedded files.
+func Define(name string, files fs.FS, directory string, flags ...string) Part {
+	source, _ := fs.Sub(files, directory)
+	Parts = append(Parts, Part{name, source, flags})
+	return Parts[len(Parts)-1]
+}
+
 // FileName returns the name of the built file.
 func (p Part) FileName() string {
 	digest := sha256.New()
@@ -55,8 +65,11 @@ func (p Part) Path() (string, error) {
 	if loadsHere(path) {
 		return path, nil
 	}
-	return path, p.Build(cmp.Or(os.Getenv("CC"), "cc"), path)
+	return path, p.Build(Compiler(), path)
 }
+
+// Compiler returns the user's C compiler.
+func Compiler() string { return cmp.Or(strings.TrimSpace(os.Getenv("CC")), "cc") }
 
 // Build compiles the part to a path, which appears whole or not at all.
 func (p Part) Build(compiler, path string, extraFlags ...string) error {

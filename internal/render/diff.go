@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/heaptape/heaptape/internal/page"
+	"github.com/heaptape/heaptape/internal/symbols"
 	"github.com/heaptape/heaptape/internal/units"
 	"github.com/heaptape/heaptape/report"
 )
@@ -47,7 +48,7 @@ func Difference(d *report.Difference, top int) *page.Page {
 		t := p.Table(">Change", ">Old", ">New", "Call site")
 		for i, s := range sites { // what grew most, and then the few that shrank most
 			if change := m.change(s.Change); change > 0 && i < top || change < 0 && i >= len(sites)-(top+2)/3 {
-				t.Row(signed(change, m.format), m.format(m.usage(s.Old)), m.format(m.usage(s.New)), s.Function)
+				t.Row(signed(change, m.format), m.format(m.usage(s.Old)), m.format(m.usage(s.New)), symbols.Abbreviate(s.Function))
 			}
 		}
 	}

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/heaptape/heaptape/internal/page"
+	"github.com/heaptape/heaptape/internal/symbols"
 	"github.com/heaptape/heaptape/internal/units"
 	"github.com/heaptape/heaptape/report"
 )
@@ -76,9 +77,9 @@ func summary(p *page.Page, r *report.Report) {
 
 func frame(f report.Frame) string {
 	if f.File == "" {
-		return f.Function
+		return symbols.Abbreviate(f.Function)
 	}
-	return fmt.Sprintf("%s (%s:%d)", f.Function, filepath.Base(f.File), f.Line)
+	return fmt.Sprintf("%s (%s:%d)", symbols.Abbreviate(f.Function), filepath.Base(f.File), f.Line)
 }
 
 // siteTable gives each site a row, with its callers on a second.
@@ -95,7 +96,7 @@ func siteTable(p *page.Page, sites []report.Site, cells func(report.Site) []stri
 			if f.Function == site.Stack[i].Function {
 				continue
 			}
-			next := "  < " + page.Shorten(f.Function, 50)
+			next := "  < " + page.Shorten(symbols.Abbreviate(f.Function), 50)
 			if callers != "" && len(callers+next) > page.Width-14*len(headers)-4 {
 				break
 			}
@@ -166,7 +167,7 @@ func growers(p *page.Page, r *report.Report) {
 			if n := len(chain.Sizes); n > 4 {
 				path = fmt.Sprintf("%s > (%d more) > %s", units.Sizes(chain.Sizes[:2], " > "), n-3, units.Bytes(chain.Sizes[n-1]))
 			}
-			t.Row(units.Count(chain.Blocks), path, chain.Function)
+			t.Row(units.Count(chain.Blocks), path, symbols.Abbreviate(chain.Function))
 		}
 	}
 	siteTable(p, g.Sites, func(site report.Site) []string {

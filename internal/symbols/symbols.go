@@ -98,11 +98,28 @@ func (t *Table) Frames(id trace.LocationID) []Frame {
 		outer.Mangled = symbol.Mangled
 	}
 	for i, f := range frames {
-		if f.Mangled = cmp.Or(f.Mangled, f.Function); f.Mangled != "" || i == len(frames)-1 {
+		if f.Mangled = cmp.Or(f.Mangled, qualify(f.Function, f.File)); f.Mangled != "" || i == len(frames)-1 {
 			t.frames[id] = append(t.frames[id], t.finish(f, location))
 		}
 	}
 	return t.frames[id]
+}
+
+var rustSource = regexp.MustCompile(`(?:^|/)([\w-]+?)(?:-\d+\.\d+[^/]*)?/src/((?:\w+/)*?\w+?)(?:/mod)?\.rs$`)
+
+// qualify adds the crate and the module, as the file's path gives them, to a bare Rust name. With
+// line tables only, every inlined clone or closure of a program would otherwise count as one site.
+func qualify(name, file string) string {
+	if name == "" || !strings.HasSuffix(file, ".rs") {
+		return name
+	}
+	parts := rustSource.FindStringSubmatch(file)
+	if parts == nil {
+		return strings.TrimSuffix(filepath.Base(file), ".rs") + "::" + name
+	} else if parts[2] == "lib" || parts[2] == "main" {
+		parts = parts[:2]
+	}
+	return strings.NewReplacer("/", "::", "-", "_").Replace(strings.Join(parts[1:], "/")) + "::" + name
 }
 
 // brief is like Frames, but for the C and C++ runtime it makes do with the names in the trace.

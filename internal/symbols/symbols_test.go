@@ -206,3 +206,26 @@ func TestSitesSkipPlumbing(t *testing.T) {
 		testkit.Equal(t, fmt.Sprint(names), New(catalog, Options{Skip: []*regexp.Regexp{regexp.MustCompile("^arena_")}}).Site(stack).Function, want)
 	}
 }
+
+func TestAbbreviate(t *testing.T) {
+	for name, want := range map[string]string{
+		"shop::Basket<long>::add": "shop::Basket<long>::add",
+		"simd_json::stage2::<impl simd_json::Deserializer>::build_tape":                  "simd_json::Deserializer::build_tape",
+		"<simd_json::impls::avx2::SimdInput<T> as simd_json::Stage1Parse>::flatten_bits": "impls::avx2::SimdInput::flatten_bits",
+		"app::load_everything_at_once::{{closure}}::{{closure}}":                         "app::load_everything_at_once{closure}",
+		"rocksdb::autovector<std::pair<int, long>, 8ul>::push_back":                      "rocksdb::autovector::push_back",
+		"a_namespace_that_is_rather_long::operator<<::more":                              "operator<<::more",
+	} {
+		testkit.Equal(t, name, Abbreviate(name), want)
+	}
+}
+
+func TestBareRustNamesGetTheirModule(t *testing.T) {
+	for file, want := range map[string]string{
+		"/cargo/registry/src/index/zebra-chain-1.2.3/src/transparent/script.rs": "zebra_chain::transparent::script::clone",
+		"/rustc/abc/library/alloc/src/raw_vec/mod.rs":                           "alloc::raw_vec::clone",
+		"/home/app/src/lib.rs": "app::clone", "build.rs": "build::clone", "/src/x.c": "clone",
+	} {
+		testkit.Equal(t, file, qualify("clone", file), want)
+	}
+}
