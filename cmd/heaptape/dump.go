@@ -18,9 +18,13 @@ func dumpCommand() *cobra.Command {
 		Short: "Print a trace as text, which every command reads back",
 		Args:  traces(1),
 		RunE: func(_ *cobra.Command, arguments []string) error {
-			return withReader(arguments[0], func(reader *trace.Reader) error {
+			err := withReader(arguments[0], func(reader *trace.Reader) error {
 				return writeTrace(arguments[0], cmp.Or(path, "-"), force, func(w io.Writer) error { return trace.WriteText(w, reader) })
 			})
+			if err == nil {
+				suggest("heaptape", "check", arguments[0])
+			}
+			return err
 		},
 	}
 	command.Flags().StringVarP(&path, "output", "o", "", "write to this `file` instead of standard output")

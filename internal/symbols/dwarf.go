@@ -4,27 +4,23 @@ import (
 	"cmp"
 	"debug/dwarf"
 	"io"
+	"maps"
 	"path/filepath"
 	"runtime"
 	"slices"
+	"sync"
 
 	"github.com/heaptape/heaptape/internal/elffile"
 )
 
-// debugInfo resolves a fixed set of addresses. At first it reads only the head of each compilation
-// unit. It reads the rest of one when an address in it is asked for, resolves all of that unit's
-// addresses in one pass, and keeps nothing else.
-type debugInfo struct {
-	data   *dwarf.Data
-	units  map[uint64]*unit
-	frames map[uint64][]Frame
-	names  map[dwarf.Offset]functionName
-}
-
+// A unit is a compilation unit, and the addresses that are wanted of it.
 type unit struct {
+	data      *dwarf.Data
 	entry     *dwarf.Entry
 	addresses []uint64 // in order
-	read      bool
+	frames    map[uint64][]Frame
+	names     map[dwarf.Offset]functionName
+	err       error
 }
 
 // path completes a name that DWARF 5 leaves relative to the directory of compilation.
@@ -37,27 +33,39 @@ func (u *unit) path(file *dwarf.LineFile) string {
 
 type functionName struct{ linkage, plain string }
 
-func newDebugInfo(file *elffile.File, addresses []uint64) (*debugInfo, error) {
+// sourceFrames returns the frames at each of some addresses, from the innermost, with the names
+// that are missing left empty. It reads the head of every unit, and the rest of only those that
+// hold an address, on all cores. With an error, it returns what could be read.
+func sourceFrames(file *elffile.File, addresses []uint64) (map[uint64][]Frame, error) {
 	data, err := file.MappedDWARF()
 	if err != nil {
 		return nil, err
 	}
-	d := &debugInfo{data, map[uint64]*unit{}, map[uint64][]Frame{}, map[dwarf.Offset]functionName{}}
-	return d, elffile.Guard(func() error {
+	var units []*unit
+	var group sync.WaitGroup
+	turns := make(chan struct{}, runtime.GOMAXPROCS(0))
+	err = elffile.Guard(func() error {
 		for reader := data.Reader(); ; reader.SkipChildren() {
 			entry, err := reader.Next()
 			if entry == nil {
 				return err
 			}
-			u := &unit{entry: entry}
-			for _, address := range d.within(entry, addresses) {
-				if d.units[address] == nil {
-					d.units[address], u.addresses = u, append(u.addresses, address)
-				}
+			u := &unit{data: data, entry: entry, addresses: addresses, frames: map[uint64][]Frame{}, names: map[dwarf.Offset]functionName{}}
+			if u.addresses = slices.Compact(slices.Sorted(slices.Values(u.within(entry)))); len(u.addresses) > 0 {
+				units = append(units, u)
+				turns <- struct{}{}
+				group.Go(func() { u.err = elffile.Guard(u.read); <-turns })
 			}
-			slices.Sort(u.addresses)
 		}
 	})
+	group.Wait()
+	runtime.KeepAlive(data)
+	frames := map[uint64][]Frame{}
+	for _, u := range slices.Backward(units) { // where several claim an address, the linker kept the first one's code
+		maps.Copy(frames, u.frames)
+		err = cmp.Or(err, u.err)
+	}
+	return frames, err
 }
 
 // between returns the part of a sorted list that is from low up to high.
@@ -71,34 +79,24 @@ func between(addresses []uint64, low, high uint64) []uint64 {
 }
 
 // within returns the addresses that an entry covers.
-func (d *debugInfo) within(entry *dwarf.Entry, addresses []uint64) (found []uint64) {
-	ranges, _ := d.data.Ranges(entry)
+func (u *unit) within(entry *dwarf.Entry) (found []uint64) {
+	ranges, _ := u.data.Ranges(entry)
 	for _, r := range ranges {
 		if r[0] > 1 { // a linker moves the code that it discards to 0 or 1
-			found = append(found, between(addresses, r[0], r[1])...)
+			found = append(found, between(u.addresses, r[0], r[1])...)
 		}
 	}
 	return found
 }
 
-// at returns the frames at an address, from the innermost. Names that are missing are left empty.
-func (d *debugInfo) at(address uint64) (frames []Frame, err error) {
-	if u := d.units[address]; u != nil && !u.read {
-		u.read = true
-		err = elffile.Guard(func() error { return d.readUnit(u) })
-		runtime.KeepAlive(d.data)
-	}
-	return slices.Clone(d.frames[address]), err
-}
-
-func (d *debugInfo) readUnit(u *unit) error {
-	files, err := d.readLines(u)
+func (u *unit) read() error {
+	files, err := u.readLines()
 	if err != nil {
 		return err
 	}
-	scopes, err := d.readScopes(u, true)
+	scopes, err := u.readScopes(true)
 	if err == nil && len(scopes) < len(u.addresses) { // gcc puts a lambda's code inside its enclosing function's entry
-		scopes, err = d.readScopes(u, false)
+		scopes, err = u.readScopes(false)
 	}
 	for _, address := range u.addresses {
 		if len(scopes[address]) == 0 {
@@ -107,11 +105,11 @@ func (d *debugInfo) readUnit(u *unit) error {
 		// The line table has the innermost frame's place, and each inlined scope has its caller's.
 		var frames []Frame
 		var next Frame
-		if len(d.frames[address]) > 0 {
-			next = d.frames[address][0]
+		if len(u.frames[address]) > 0 {
+			next = u.frames[address][0]
 		}
 		for _, scope := range slices.Backward(scopes[address]) {
-			name := d.name(scope, 0)
+			name := u.name(scope, 0)
 			next.Mangled, next.Function = name.linkage, name.plain
 			frames, next = append(frames, next), Frame{}
 			if file, ok := scope.Val(dwarf.AttrCallFile).(int64); ok && uint64(file) < uint64(len(files)) && files[file] != nil {
@@ -119,13 +117,13 @@ func (d *debugInfo) readUnit(u *unit) error {
 				next.File, next.Line = u.path(files[file]), int(line)
 			}
 		}
-		d.frames[address] = frames
+		u.frames[address] = frames
 	}
 	return err
 }
 
-func (d *debugInfo) readLines(u *unit) ([]*dwarf.LineFile, error) {
-	reader, err := d.data.LineReader(u.entry)
+func (u *unit) readLines() ([]*dwarf.LineFile, error) {
+	reader, err := u.data.LineReader(u.entry)
 	if reader == nil {
 		return nil, err
 	}
@@ -140,7 +138,7 @@ func (d *debugInfo) readLines(u *unit) ([]*dwarf.LineFile, error) {
 			discarded = row.Address <= 1
 		} else if !discarded && previous.File != nil {
 			for _, address := range between(u.addresses, previous.Address, row.Address) {
-				d.frames[address] = []Frame{{File: u.path(previous.File), Line: previous.Line}}
+				u.frames[address] = []Frame{{File: u.path(previous.File), Line: previous.Line}}
 			}
 		}
 	}
@@ -148,8 +146,8 @@ func (d *debugInfo) readLines(u *unit) ([]*dwarf.LineFile, error) {
 
 // readScopes returns the function around each address, and then those inlined into it there.
 // In haste it looks only inside namespaces and the code around the addresses.
-func (d *debugInfo) readScopes(u *unit, haste bool) (map[uint64][]*dwarf.Entry, error) {
-	scopes, reader := map[uint64][]*dwarf.Entry{}, d.data.Reader()
+func (u *unit) readScopes(haste bool) (map[uint64][]*dwarf.Entry, error) {
+	scopes, reader := map[uint64][]*dwarf.Entry{}, u.data.Reader()
 	reader.Seek(u.entry.Offset)
 	for depth := 0; ; {
 		entry, err := reader.Next()
@@ -163,7 +161,7 @@ func (d *debugInfo) readScopes(u *unit, haste bool) (map[uint64][]*dwarf.Entry, 
 		case dwarf.TagCompileUnit, dwarf.TagNamespace, dwarf.TagModule, dwarf.TagLexDwarfBlock:
 			wanted = true
 		case dwarf.TagSubprogram, dwarf.TagInlinedSubroutine:
-			for _, address := range d.within(entry, u.addresses) {
+			for _, address := range u.within(entry) {
 				if wanted = true; entry.Tag == dwarf.TagSubprogram {
 					scopes[address] = []*dwarf.Entry{entry}
 				} else if len(scopes[address]) > 0 {
@@ -183,8 +181,8 @@ func (d *debugInfo) readScopes(u *unit, haste bool) (map[uint64][]*dwarf.Entry, 
 }
 
 // name follows an entry to its abstract instance or its declaration, where the names are.
-func (d *debugInfo) name(entry *dwarf.Entry, depth int) functionName {
-	name, known := d.names[entry.Offset]
+func (u *unit) name(entry *dwarf.Entry, depth int) functionName {
+	name, known := u.names[entry.Offset]
 	if known || depth > 8 {
 		return name
 	}
@@ -195,14 +193,14 @@ func (d *debugInfo) name(entry *dwarf.Entry, depth int) functionName {
 	}
 	for _, attribute := range []dwarf.Attr{dwarf.AttrAbstractOrigin, dwarf.AttrSpecification} {
 		if offset, ok := entry.Val(attribute).(dwarf.Offset); ok && name.linkage == "" {
-			reader := d.data.Reader()
+			reader := u.data.Reader()
 			reader.Seek(offset)
 			if origin, _ := reader.Next(); origin != nil {
-				more := d.name(origin, depth+1)
+				more := u.name(origin, depth+1)
 				name = functionName{more.linkage, cmp.Or(name.plain, more.plain)}
 			}
 		}
 	}
-	d.names[entry.Offset] = name
+	u.names[entry.Offset] = name
 	return name
 }

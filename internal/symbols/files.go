@@ -13,7 +13,7 @@ import (
 // moduleFiles is what the files on this machine add to a module's names in the trace.
 type moduleFiles struct {
 	functions elffile.Functions
-	debug     *debugInfo
+	frames    map[uint64][]Frame
 }
 
 // files finds a module's binary and its debug information, the first time that it is asked.
@@ -64,8 +64,8 @@ func (t *Table) files(id trace.ModuleID) *moduleFiles {
 	}
 	if source.HasDWARF() {
 		var err error
-		if found.debug, err = newDebugInfo(source, t.addresses(id)); err != nil {
-			t.warn("the debug information of %s cannot be read (%v), so it has no source lines", module.Path, err)
+		if found.frames, err = sourceFrames(source, t.addresses(id)); err != nil {
+			t.warn("the debug information of %s cannot be read (%v), so source lines are missing", module.Path, err)
 		}
 	}
 	return found

@@ -83,12 +83,7 @@ func (t *Table) Frames(id trace.LocationID) []Frame {
 		if f, ok := files.functions.At(location.Address); ok && symbol.Mangled == "" {
 			symbol.Mangled = f.Name
 		}
-		if files.debug != nil {
-			var err error
-			if frames, err = files.debug.at(location.Address); err != nil {
-				t.warn("some debug information of %s cannot be read, so some source lines are missing", t.catalog.Module(location.Module).Path)
-			}
-		}
+		frames = slices.Clone(files.frames[location.Address])
 	}
 	if len(frames) == 0 {
 		frames = []Frame{symbol}
