@@ -46,7 +46,7 @@ func (r *Report) findings() []string {
 			led(r.Sites.Count, "makes", calls, func(u Usage) uint64 { return u.Allocs + u.Reallocs }))
 	}
 	if s.PeakWasteBytes >= 64<<10 && s.PeakWasteBytes > s.PeakBytes/5 {
-		say("Rounding up to smalloc's classes adds %s (%s) at the peak%s.", units.Bytes(s.PeakWasteBytes), units.Percent(s.PeakWasteBytes, s.PeakBytes),
+		say("Rounding up to smalloc's classes adds %s (%s) at the peak, resident or not%s.", units.Bytes(s.PeakWasteBytes), units.Percent(s.PeakWasteBytes, s.PeakBytes),
 			led(r.Sites.Waste, "causes", s.PeakWasteBytes, func(u Usage) uint64 { return u.PeakWasteBytes }))
 	}
 	if g.Hits > 0 && g.BytesCopiedRuleOff > g.BytesCopied {

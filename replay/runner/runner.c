@@ -134,8 +134,10 @@ static void *serve(void *unused) {
     for (char go; read(FD_GO, &go, 1) == 1;) {
         for (struct task *task = batch->task; task < batch->task + batch->tasks; task++) {
             struct worker *worker = &workers[task->worker];
-            if (task->flags & TASK_SPAWNS && task->worker != 0)
-                starting++, spawn(&worker->thread, work, &worker->mailbox);
+            if (task->flags & TASK_SPAWNS && task->worker != 0) {
+                starting++;
+                spawn(&worker->thread, work, &worker->mailbox);
+            }
         }
         for (uint32_t seen; (seen = starting);)
             sleep_on(&starting, seen);
