@@ -72,7 +72,7 @@ func (p programs) absentees() (warnings []string) {
 		problem, _ := obstacle(path)
 		warnings = append(warnings, name+" was not recorded: it "+cmp.Or(problem,
 			"was started without LD_PRELOAD and "+ringsVariable+", as another user, or where /proc differs; "+
-				"pass both variables on, or put `heaptape record` inside the wrapper"))
+				"pass both variables on, or put `heaptape record` inside the wrapper; `ulimit -v` must leave 130 MiB spare"))
 	}
 	return warnings
 }
