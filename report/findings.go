@@ -68,7 +68,7 @@ func led(sites []Site, verb string, whole uint64, part func(Usage) uint64) strin
 	if len(sites) == 0 || sites[0].Function == noStack {
 		return ""
 	}
-	of := map[string]string{"makes": "of all calls"}[verb]
+	of := map[string]string{"makes": "of the allocating calls"}[verb]
 	if of == "" {
 		of = "of that"
 	}
