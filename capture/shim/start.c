@@ -131,8 +131,13 @@ static char command[MAX_TEXT];
 const char *executable_path(void) { return command; }
 
 static void record_command(void) {
-    long length =
-        kernel(SYS_readlinkat, AT_FDCWD, (long)"/proc/self/exe", (long)command, 4095, 0, 0);
+    const char *loaded = (const char *)getauxval(AT_EXECFN);
+    long length;
+    if (loaded && !getauxval(AT_BASE)) // as in `ld.so ./app`, where the kernel ran only the loader
+        memcpy(command, loaded, length = strnlen(loaded, 4095));
+    else
+        length =
+            kernel(SYS_readlinkat, AT_FDCWD, (long)"/proc/self/exe", (long)command, 4095, 0, 0);
     size_t used = length > 0 ? length + 1 : 1;
     for (char **argument = arguments(); *argument && used < sizeof command; argument++) {
         size_t size = strnlen(*argument, sizeof command - used - 1);

@@ -229,3 +229,15 @@ func TestNamesOutliveTheBinary(t *testing.T) {
 	os.Remove(program)
 	testkit.Equal(t, "deleted", reportOn(t, path).Sites.Count[0].Function, "churn")
 }
+
+func TestAProgramRunThroughTheLoaderKeepsItsNames(t *testing.T) {
+	loaders, _ := filepath.Glob("/lib*/ld-linux-*64.so.?")
+	if len(loaders) == 0 {
+		t.Fatal("glibc's loader is not where the ABI puts it")
+	}
+	program := testkit.Compile(t, "known.c")
+	r := record(t, loaders[0], program, "a", "b")
+	testkit.Equal(t, "command", r.Processes[0].Command, []string{program, "a", "b"})
+	testkit.Equal(t, "warned", strings.Contains(r.stderr, "warning"), false)
+	testkit.Equal(t, "site", reportOn(t, r.path).Sites.Count[0].Function, "churn")
+}
