@@ -50,9 +50,13 @@ func (r *Report) findings() []string {
 			led(r.Sites.Waste, "causes", s.PeakWasteBytes, func(u Usage) uint64 { return u.PeakWasteBytes }))
 	}
 	if g.Hits > 0 && g.BytesCopiedRuleOff > g.BytesCopied {
-		say("The grower rule saves %s and %s of copying (%s); %s of its %s never paid off.",
+		unpaid := "every promotion paid off"
+		if g.UnpaidPromotions > 0 {
+			unpaid = units.Count(g.UnpaidPromotions) + " of its " + units.Plural(g.Promotions, "promotion") + " never paid off"
+		}
+		say("The grower rule saves %s and %s of copying (%s); %s.",
 			units.Plural(g.Hits, "move"), units.Bytes(g.BytesCopiedRuleOff-g.BytesCopied),
-			units.Percent(g.BytesCopiedRuleOff-g.BytesCopied, g.BytesCopiedRuleOff), units.Count(g.UnpaidPromotions), units.Plural(g.Promotions, "promotion"))
+			units.Percent(g.BytesCopiedRuleOff-g.BytesCopied, g.BytesCopiedRuleOff), unpaid)
 	} else if g.Promotions > 0 {
 		say("The grower rule promotes %s, and saves no move.", units.Plural(g.Promotions, "block"))
 	}
