@@ -5,11 +5,11 @@ import (
 	"fmt"
 	"os"
 	"slices"
-	"strconv"
 	"strings"
 	"syscall"
 
 	"github.com/heaptape/heaptape/capture/trace"
+	"github.com/heaptape/heaptape/internal/procfs"
 	"golang.org/x/sys/unix"
 )
 
@@ -190,15 +190,8 @@ func (c *collector) sampleRSS() {
 		if len(p.threads) == 0 {
 			continue
 		}
-		status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", c.catalog.Process(p.id).PID))
-		var rss uint64
-		for line := range strings.Lines(string(status)) {
-			if strings.HasPrefix(line, "RssAnon:") || strings.HasPrefix(line, "RssFile:") {
-				kib, _ := strconv.ParseUint(strings.Fields(line)[1], 10, 64)
-				rss += kib << 10
-			}
-		}
-		if rss != 0 && rss != p.rss {
+		status := procfs.Status(c.catalog.Process(p.id).PID)
+		if rss := status.Bytes("RssAnon") + status.Bytes("RssFile"); rss != 0 && rss != p.rss {
 			p.rss = rss
 			p.time = max(p.time, c.clock.now)
 			*c.next() = trace.Event{Kind: trace.RSS, Thread: p.first, Time: p.time, Size: rss}

@@ -9,6 +9,8 @@ import (
 	"strings"
 	"time"
 	"unsafe"
+
+	"github.com/heaptape/heaptape/internal/procfs"
 )
 
 const (
@@ -65,7 +67,7 @@ func findRings(target string) *os.File {
 		}
 	}
 	for pid, _ := strconv.Atoi(target); pid > 0; pid = parentOf(pid) {
-		if file := ringsAmong(procPath(pid, "fd")); file != nil {
+		if file := ringsAmong(procfs.Path(pid, "fd")); file != nil {
 			return file
 		}
 	}

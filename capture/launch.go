@@ -12,6 +12,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/heaptape/heaptape/internal/procfs"
 	"golang.org/x/sys/unix"
 )
 
@@ -137,13 +138,8 @@ func children() (pids []int) {
 	return pids
 }
 
-func procPath[ID int | uint32](pid ID, name string) string {
-	return fmt.Sprintf("/proc/%d/%s", pid, name)
-}
-
 func parentOf(pid int) int {
-	stat, _ := os.ReadFile(procPath(pid, "stat"))
-	fields := strings.Fields(string(stat[strings.LastIndexByte(string(stat), ')')+1:]))
+	fields := procfs.Stat(pid)
 	if len(fields) < 2 {
 		return 0
 	}

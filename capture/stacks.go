@@ -7,6 +7,7 @@ import (
 
 	"github.com/heaptape/heaptape/capture/trace"
 	"github.com/heaptape/heaptape/internal/elffile"
+	"github.com/heaptape/heaptape/internal/procfs"
 )
 
 // stackTables finds entries of the catalog by their contents. A location is relative to its
@@ -139,7 +140,7 @@ func (m *module) load(entry trace.Module, pid uint32) {
 	}
 	m.problem = "could not be read"
 	// The second serves a process with its own root, and the third a deleted executable.
-	for _, path := range []string{entry.Path, procPath(pid, "root") + entry.Path, procPath(pid, "exe")} {
+	for _, path := range []string{entry.Path, procfs.Path(pid, "root") + entry.Path, procfs.Path(pid, "exe")} {
 		file, err := elffile.Open(path)
 		if err != nil {
 			continue

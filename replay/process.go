@@ -14,6 +14,7 @@ import (
 
 	"github.com/heaptape/heaptape/internal/allocator"
 	"github.com/heaptape/heaptape/internal/dense"
+	"github.com/heaptape/heaptape/internal/procfs"
 	"golang.org/x/sys/unix"
 )
 
@@ -72,7 +73,7 @@ func (p pass) run(command *exec.Cmd) (m measurement, err error) {
 		return m, err
 	}
 	// If memory does run out, the runner is the one to go.
-	os.WriteFile(fmt.Sprintf("/proc/%d/oom_score_adj", command.Process.Pid), []byte("1000"), 0)
+	os.WriteFile(procfs.Path(command.Process.Pid, "oom_score_adj"), []byte("1000"), 0)
 
 	m, err = p.converse(command.Process.Pid, memory, goWriter, json.NewDecoder(doneReader))
 	if err != errRunnerGone {
@@ -152,11 +153,10 @@ func less(a, b uint64) uint64 { return a - min(a, b) }
 
 // readUsage gives a process's peak resident memory, its page tables, and its page faults so far.
 func readUsage(pid int) (m measurement) {
-	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
-	m.rss, m.pageTables = kibibytes(status, "VmHWM:"), kibibytes(status, "VmPTE:")
-	m.mapped = kibibytes(status, "RssFile:") + kibibytes(status, "RssShmem:")
-	stat, _ := os.ReadFile(fmt.Sprintf("/proc/%d/stat", pid))
-	if fields := strings.Fields(string(stat[bytes.LastIndexByte(stat, ')')+1:])); len(fields) > 9 {
+	status := procfs.Status(pid)
+	m.rss, m.pageTables = status.Bytes("VmHWM"), status.Bytes("VmPTE")
+	m.mapped = status.Bytes("RssFile") + status.Bytes("RssShmem")
+	if fields := procfs.Stat(pid); len(fields) > 9 {
 		minor, _ := strconv.ParseUint(fields[7], 10, 64)
 		major, _ := strconv.ParseUint(fields[9], 10, 64)
 		m.faults = minor + major
@@ -164,17 +164,10 @@ func readUsage(pid int) (m measurement) {
 	return m
 }
 
-// kibibytes finds a line such as "VmHWM: 12 kB", and returns the bytes.
-func kibibytes(text []byte, key string) (n uint64) {
-	_, rest, _ := bytes.Cut(text, []byte(key))
-	fmt.Sscan(string(rest[:min(len(rest), 32)]), &n)
-	return n << 10
-}
-
 // availableMemory is what the machine can spare, or our control group's limit if that is less.
 func availableMemory() uint64 {
 	info, _ := os.ReadFile("/proc/meminfo")
-	available := cmp.Or(kibibytes(info, "MemAvailable:"), 1<<62)
+	available := cmp.Or(procfs.Sizes(info).Bytes("MemAvailable"), 1<<62)
 	groups, _ := os.ReadFile("/proc/self/cgroup")
 	_, group, _ := strings.Cut(string(groups), "0::")
 	for group = strings.TrimSpace(group) + "/"; group != ""; group = group[:strings.LastIndexByte(group[:len(group)-1], '/')+1] {

@@ -16,6 +16,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/heaptape/heaptape/internal/procfs"
 	"github.com/heaptape/heaptape/internal/workload"
 )
 
@@ -108,20 +109,13 @@ func watch(words []string, started func(pid int)) (cost, []byte) {
 	return cost{time.Since(start), command.ProcessState.UserTime() + command.ProcessState.SystemTime()}, output.Bytes()
 }
 
-// peakOf runs a command and samples its own process's status until it ends, for the largest sum of
-// some keys. The kernel's figure at exit would be no lower than our own, which a child inherits.
-func peakOf(words []string, keys ...string) (peak uint64) {
+// peakOf runs a command and samples its own process's status until it ends, for a key's largest
+// size. The kernel's figure at exit would be no lower than our own, which a child inherits.
+func peakOf(words []string, key string) (peak uint64) {
 	watch(words, func(pid int) {
-		for sum := uint64(1); sum > 0; time.Sleep(time.Millisecond) {
-			status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
-			sum = 0
-			for _, key := range keys {
-				var kib uint64
-				_, rest, _ := strings.Cut(string(status), key+":")
-				fmt.Sscan(rest, &kib)
-				sum += kib << 10
-			}
-			peak = max(peak, sum)
+		for size := uint64(1); size > 0; time.Sleep(time.Millisecond) {
+			size = procfs.Status(pid).Bytes(key)
+			peak = max(peak, size)
 		}
 	})
 	return peak
