@@ -36,18 +36,18 @@ func (r *Report) findings() []string {
 	}
 
 	say("The heap peaks at %s in %s%s.", units.Bytes(s.PeakBytes), units.Plural(s.PeakBlocks, "block"),
-		led(r.Sites.Peak, "holds", s.PeakBytes, func(u Usage) uint64 { return u.PeakBytes }))
+		led(r.Sites.Peak, "holds", "that", s.PeakBytes, func(u Usage) uint64 { return u.PeakBytes }))
 	if s.LeakedBytes >= 64<<10 || s.LeakedBytes > s.PeakBytes/100 {
 		say("At the end, %s in %s is still live%s.", units.Bytes(s.LeakedBytes), units.Plural(s.LeakedBlocks, "block"),
-			led(r.Sites.Leaks, "holds", s.LeakedBytes, func(u Usage) uint64 { return u.LeakedBytes }))
+			led(r.Sites.Leaks, "holds", "that", s.LeakedBytes, func(u Usage) uint64 { return u.LeakedBytes }))
 	}
 	if calls := s.Allocs + s.Reallocs; calls >= 1000 {
 		say("Of %s, %s are freed before their thread's next%s.", units.Plural(s.Allocs, "allocation"), units.Percent(s.ShortLivedBlocks, s.Allocs),
-			led(r.Sites.Count, "makes", calls, func(u Usage) uint64 { return u.Allocs + u.Reallocs }))
+			led(r.Sites.Count, "makes", "the allocating calls", calls, func(u Usage) uint64 { return u.Allocs + u.Reallocs }))
 	}
 	if s.PeakWasteBytes >= 64<<10 && s.PeakWasteBytes > s.PeakBytes/5 {
 		say("Rounding up to smalloc's classes adds %s (%s) at the peak, resident or not%s.", units.Bytes(s.PeakWasteBytes), units.Percent(s.PeakWasteBytes, s.PeakBytes),
-			led(r.Sites.Waste, "causes", s.PeakWasteBytes, func(u Usage) uint64 { return u.PeakWasteBytes }))
+			led(r.Sites.Waste, "causes", "that", s.PeakWasteBytes, func(u Usage) uint64 { return u.PeakWasteBytes }))
 	}
 	if g.Hits > 0 && g.BytesCopiedRuleOff > g.BytesCopied {
 		unpaid := "every promotion paid off"
@@ -68,15 +68,11 @@ func (r *Report) findings() []string {
 }
 
 // led names the first of some sites and its share.
-func led(sites []Site, verb string, whole uint64, part func(Usage) uint64) string {
+func led(sites []Site, verb, of string, whole uint64, part func(Usage) uint64) string {
 	if len(sites) == 0 || sites[0].Function == noStack {
 		return ""
 	}
-	of := map[string]string{"makes": "of the allocating calls"}[verb]
-	if of == "" {
-		of = "of that"
-	}
-	return fmt.Sprintf("; %s %s %s %s", symbols.Abbreviate(sites[0].Function), verb, units.Percent(part(sites[0].Usage), whole), of)
+	return fmt.Sprintf("; %s %s %s of %s", symbols.Abbreviate(sites[0].Function), verb, units.Percent(part(sites[0].Usage), whole), of)
 }
 
 func in(stack []Frame) string {

@@ -26,10 +26,13 @@ var blockSizes = func() (sizes [heldBlocks]uint64) {
 	return sizes
 }()
 
+// workloadCache is where the scripts of testdata/workloads build.
+func workloadCache() string { return must(os.UserCacheDir()) + "/heaptape-workloads" }
+
 // cargoBuild builds one of testdata/workloads, and returns the directory of the result.
 // smmalloc 7.5 uses a nightly feature, which the variable lets a stable compiler take.
 func cargoBuild(name string) string {
-	target := must(os.UserCacheDir()) + "/heaptape-workloads"
+	target := workloadCache()
 	execute("env", "RUSTC_BOOTSTRAP=1", "cargo", "build", "--release", "--manifest-path", "testdata/workloads/"+name+"/Cargo.toml", "--target-dir", target)
 	return target + "/release/"
 }

@@ -11,7 +11,7 @@ import (
 
 // rust measures the two case studies. The first run builds Zebra, which takes half an hour.
 func (b *bench) rust() {
-	built := must(os.UserCacheDir()) + "/heaptape-workloads/"
+	built := workloadCache() + "/"
 	programs := []struct {
 		name            string
 		driver, command []string

@@ -54,9 +54,7 @@ func toParquet(source, path string, force bool, options parquetfile.Options) err
 		if err != nil {
 			return err
 		}
-		for _, warning := range table.Warnings() {
-			say("warning: %s", warning)
-		}
+		warn(table.Warnings())
 		say("next: duckdb -c \"SELECT site, count(*) FROM '%s' GROUP BY 1 ORDER BY 2 DESC\"", path)
 		return nil
 	})

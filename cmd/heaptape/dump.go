@@ -41,9 +41,7 @@ func withReader(path string, use func(*trace.Reader) error) error {
 		}
 		defer reader.Close()
 		err = use(reader)
-		for _, warning := range reader.Warnings() {
-			say("warning: %s", warning)
-		}
+		warn(reader.Warnings())
 		return err
 	})
 }

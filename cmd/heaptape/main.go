@@ -88,6 +88,12 @@ func say(format string, arguments ...any) {
 	fmt.Fprintln(os.Stderr, "heaptape:", page.Clean(fmt.Sprintf(format, arguments...)))
 }
 
+func warn(warnings []string) {
+	for _, warning := range warnings {
+		say("warning: %s", warning)
+	}
+}
+
 // suggest names the useful next command, with its arguments quoted for a shell.
 func suggest(words ...string) {
 	for i, word := range words {

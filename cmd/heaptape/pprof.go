@@ -23,9 +23,7 @@ func pprofCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			for _, warning := range r.Warnings {
-				say("warning: %s", warning)
-			}
+			warn(r.Warnings)
 			write := func(w io.Writer) error { return r.WriteProfile(w, map[bool]string{true: "inuse_space"}[flags.at != 0]) }
 			if address != "" {
 				var profile bytes.Buffer

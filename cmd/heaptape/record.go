@@ -103,9 +103,7 @@ func (f *recordFlags) record(arguments []string, then func(path string)) error {
 			file.Name(), units.Bytes(uint64(summary.Bytes)))
 	}
 	if !f.reports {
-		for _, warning := range summary.Warnings {
-			say("warning: %s", warning)
-		}
+		warn(summary.Warnings)
 	}
 	if info, err := os.Stat(file.Name()); err == nil && info.Mode().IsRegular() { // a pipe cannot be read back
 		then(file.Name())

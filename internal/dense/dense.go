@@ -77,6 +77,3 @@ func (n *Numbers) Give(number uint32) {
 	n.spare[n.spares] = number
 	n.spares++
 }
-
-// Highest returns the highest number handed out so far.
-func (n *Numbers) Highest() uint32 { return n.highest }

@@ -30,7 +30,8 @@ var wrapper = regexp.MustCompile(strings.Join([]string{
 	`^(std|__gnu_cxx|__cxxabiv1)::|^__cxa_allocate`,
 	// Rust: its allocation shims, and the collections and iterators of its standard library
 	`^(__rustc(\[\w+\])?::)?__(rust|rdl|rg)_`,
-	`^<*(&(mut )?)?(alloc|core|std|hashbrown|allocator_api2)::|^<[^ ]* as (alloc|core)::`,
+	standardCrate.String(),
+	`^<[^ ]* as (alloc|core)::`,
 }, "|"))
 
 // ownTraitImpl matches a Rust method that implements a standard trait for a type of the program's.
