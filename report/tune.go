@@ -237,6 +237,10 @@ func (t *Tuner) Confirm(tuning *Tuning, file io.ReadSeeker, runs int) {
 		tuning.Warnings = append(tuning.Warnings, "the recommendation is not confirmed by a timed replay: "+err.Error())
 		return
 	}
+	if o := t.options; o.From != 0 || o.To != 0 || o.Thread != "" {
+		tuning.Warnings = append(tuning.Warnings, "the timed replay is of the whole process, not only of the blocks that were swept; "+
+			"record just that window to time it alone")
+	}
 	tuning.Confirmation = result.Allocators
 	tuning.Confirmation[0].Name, tuning.Confirmation[1].Name = "current", "recommended"
 }

@@ -138,6 +138,7 @@ func TestTuneConfirmsAChange(t *testing.T) {
 		text += "malloc size=64 addr=1\nrealloc old=1 addr=1 size=3000\nrealloc old=1 addr=1 size=5000000\nrealloc old=1 addr=1 size=9000000\nfree addr=1\n"
 	}
 	testkit.Contains(t, succeed(t, "tune", write(t, "x.txt", text+"end\n")), "to 16 MiB", "On the real heap, over 3 runs", "today's rule takes")
+	testkit.Contains(t, succeed(t, "tune", write(t, "x.txt", text+"end\n"), "--thread=1"), "On the real heap", "the timed replay is of the whole process")
 }
 
 func TestHostileNamesStayText(t *testing.T) {
