@@ -1,0 +1,5 @@
+primes.txt: primes
+	./primes >$@
+
+primes: primes.c
+	$(CC) -O2 -o $@ $<

@@ -1,0 +1,7 @@
+package main
+
+func main() {
+	for n := range 10 {
+		println(n * n)
+	}
+}
