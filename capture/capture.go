@@ -8,11 +8,11 @@ import (
 	"fmt"
 	"io"
 	"os/exec"
-	"sync"
 	"syscall"
 	"time"
 
-	"github.com/heaptape/heaptape/capture/trace"
+	"github.com/heaptape/heaptape/capture/internal/launch"
+	"github.com/heaptape/heaptape/capture/internal/rings"
 )
 
 // Stacks says which calls get a stack.
@@ -27,112 +27,121 @@ const (
 	StacksOff
 )
 
+var stacksModes = map[Stacks]rings.StacksMode{StacksOnAllocs: rings.StacksOnAllocs, StacksOnAll: rings.StacksOnAll, StacksOff: rings.StacksOff}
+
 // Options adjusts a recording. The zero value records everything until the program ends.
 type Options struct {
-	Stacks   Stacks
-	MaxDepth int // the innermost frames to keep, up to 1,024; zero means 256
+	Stacks   Stacks // which calls get a stack
+	MaxDepth int    // the innermost frames to keep, up to 1,024; zero means 256
 
 	Delay    time.Duration // before recording comes on
 	Paused   bool          // leave recording off until Resume
 	Duration time.Duration // from when recording first comes on until the trace is finished
 	MaxSize  int64         // finish the trace when it is nearly this many bytes
 
-	// Supervise makes the calling process stand in for the program: it passes signals on, adopts
-	// orphaned descendants, and records until the last has ended. It reaps all children of the
-	// calling process, so that must have no others. Without it, recording ends with the program.
+	// Supervise makes the calling process stand in for the program: it passes signals on, stops
+	// when the program is stopped, adopts orphaned descendants, and records until the last has
+	// ended. It reaps all children of the calling process, so that must have no others, and only
+	// one recording at a time can use it. Without it, recording ends with the program.
 	Supervise bool
 	// Notify, if set, is told from another goroutine of what a user would want to know meanwhile.
 	Notify func(message string)
 }
 
+func (o Options) check() error {
+	switch _, known := stacksModes[o.Stacks]; {
+	case !known:
+		return fmt.Errorf("unknown stacks mode %d", o.Stacks)
+	case o.MaxDepth < 0 || o.MaxDepth > rings.MaxDepth:
+		return fmt.Errorf("the stack depth must be from 1 to %d, not %d", rings.MaxDepth, o.MaxDepth)
+	case o.Delay < 0 || o.Duration < 0 || o.MaxSize < 0:
+		return errors.New("the delay, the duration and the size limit cannot be negative")
+	}
+	return nil
+}
+
 // A Recording is a running program and its trace.
 type Recording struct {
-	options   Options
-	memory    *sharedMemory
-	collector *collector
-	program   *program
+	program *launch.Program
 
-	finished chan struct{}
+	finished chan struct{} // closed when summary and err are set
 	summary  Summary
 	err      error
-
-	mutex  sync.Mutex // for what follows, and for using memory from other goroutines
-	closed bool
-	ended  []exit
-	stop   bool
 }
 
 // A Summary describes a finished trace.
 type Summary struct {
-	Calls     uint64
-	Bytes     int64
-	Processes int
+	Calls     uint64   // heap calls in the trace
+	Bytes     int64    // the trace's size
+	Processes int      // in the trace; an exec starts another
 	Warnings  []string // also in the trace
 }
 
 // Start starts a command that has not been started, and records it to out. It adds to the command's
 // environment; the command's standard streams must be files or nil. The caller uses the Recording's
-// Wait instead of the command's.
+// Wait instead of the command's. A script with no #! line is run by /bin/sh.
 func Start(command *exec.Cmd, out io.Writer, options Options) (*Recording, error) {
-	if command.Err != nil {
-		return nil, command.Err
+	return begin(command, out, options, 0)
+}
+
+// Expect records a program that another process is about to become by exec, so that the program
+// keeps that process's pid and parent. It sets the command's Env, which that process must use, and
+// does not start the command. Recording goes on until the process and all its recorded descendants
+// have ended. Options.Supervise is ignored.
+func Expect(pid int, command *exec.Cmd, out io.Writer, options Options) (*Recording, error) {
+	if pid <= 0 {
+		return nil, fmt.Errorf("%d is no pid", pid)
+	}
+	return begin(command, out, options, pid)
+}
+
+func begin(command *exec.Cmd, out io.Writer, options Options, expectedPID int) (*Recording, error) {
+	if err := cmp.Or(command.Err, options.check()); err != nil {
+		return nil, err
 	}
 	library, err := shim.Path()
 	if err != nil {
 		return nil, err
 	}
-	return start(command, out, options, library, bestClockMode())
+	return beginWith(command, out, options, expectedPID, library, rings.BestClock())
 }
 
-func start(command *exec.Cmd, out io.Writer, options Options, library string, clockMode uint32) (*Recording, error) {
-	stacks, known := map[Stacks]uint32{StacksOff: 0, StacksOnAllocs: 1, StacksOnAll: 2}[options.Stacks]
-	switch {
-	case !known:
-		return nil, fmt.Errorf("unknown stacks mode %d", options.Stacks)
-	case options.MaxDepth < 0 || options.MaxDepth > maxDepth:
-		return nil, fmt.Errorf("the stack depth must be from 1 to %d, not %d", maxDepth, options.MaxDepth)
-	case options.Delay < 0 || options.Duration < 0 || options.MaxSize < 0:
-		return nil, errors.New("the delay, the duration and the size limit cannot be negative")
-	}
-	if options.Notify == nil {
-		options.Notify = func(string) {}
-	}
-	memory, err := newSharedMemory()
+func beginWith(command *exec.Cmd, out io.Writer, options Options, expectedPID int, library string, clock rings.ClockMode) (*Recording, error) {
+	memory, err := rings.New(rings.Settings{Stacks: stacksModes[options.Stacks], MaxDepth: cmp.Or(options.MaxDepth, 256), Clock: clock})
 	if err != nil {
 		return nil, err
 	}
-	clock := newClock(clockMode)
-	memory.version, memory.stacks, memory.maxDepth = protocolVersion, stacks, uint32(cmp.Or(options.MaxDepth, 256))
-	memory.clock, memory.tickOrigin = clock.mode, clock.origin
-
-	c := newCollector(memory, clock)
-	r := &Recording{options: options, memory: memory, collector: c, finished: make(chan struct{})}
-	if options.Stacks == StacksOff {
-		c.catalog.Origin.Lacks = trace.NoStacks
-	}
-	if c.output, err = newOutput(c, out, options.MaxSize); err != nil {
-		memory.close()
-		return nil, fmt.Errorf("cannot write the trace: %w", err)
-	}
-	if c.missed = options.Paused || options.Delay > 0; !c.missed {
-		memory.window.Store(1)
-	}
-	cancel := memory.markIfWeDie()
-	if r.program, err = r.launch(command, library); err != nil {
-		cancel()
-		memory.close()
+	preload, err := launch.NewShim(library, memory)
+	if err != nil {
+		memory.Close()
 		return nil, err
 	}
-	c.programs.expect(uint32(r.program.pid), command.Path)
+	recorder, err := newRecorder(memory, out, options)
+	r := &Recording{finished: make(chan struct{})}
+	if err == nil {
+		preload.AddTo(command)
+		switch {
+		case expectedPID != 0:
+			r.program = launch.Watch(expectedPID, recorder.inbox)
+			recorder.watched = r.program
+		case options.Supervise:
+			r.program, err = launch.Supervise(command, preload, recorder.inbox)
+		default:
+			r.program, err = launch.Start(command, recorder.inbox)
+		}
+	}
+	if err != nil {
+		preload.Close()
+		memory.Close()
+		return nil, err
+	}
+	recorder.collector.expectProgram(r.program.PID, launch.Executable(command))
 	go func() {
-		r.record()
-		r.mutex.Lock()
-		r.closed = true
-		cancel()
-		memory.close()
-		r.collector = nil
-		r.mutex.Unlock()
+		r.summary, r.err = recorder.run()
+		r.program.TraceFinished()
 		close(r.finished)
+		r.program.Wait()
+		preload.Close()
 	}()
 	return r, nil
 }
@@ -144,18 +153,25 @@ func (r *Recording) Finish() (Summary, error) {
 	return r.summary, r.err
 }
 
-// Wait waits for the trace to be finished and the program to end, and returns how it ended.
+// Wait waits for the trace to be finished and the program to end, and returns how it ended. After
+// [Expect] the kernel may not say how, and the status is then zero.
 func (r *Recording) Wait() syscall.WaitStatus {
 	<-r.finished
-	<-r.program.done
-	return r.program.status
+	return r.program.Wait()
 }
 
-// tell changes what the recording loop shares with other goroutines, and wakes it.
-func (r *Recording) tell(change func()) {
-	r.mutex.Lock()
-	defer r.mutex.Unlock()
-	if change(); !r.closed {
-		r.memory.wake()
+// Pause switches a running recording off, from any process of the same user, and returns when
+// that has happened. The target is the trace's path, or the pid of the recorder or of a process
+// that it records.
+func Pause(target string) error { return ask(target, rings.Pause) }
+
+// Resume is like Pause, and switches recording on.
+func Resume(target string) error { return ask(target, rings.Resume) }
+
+func ask(target string, request rings.Request) error {
+	err := rings.Ask(target, request)
+	if errors.Is(err, rings.ErrNoRecorder) {
+		return fmt.Errorf("no recording of yours is running for %s: give the trace's path, or the pid of heaptape or of the program", target)
 	}
+	return err
 }

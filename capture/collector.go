@@ -1,227 +1,109 @@
 package capture
 
 import (
-	"bytes"
 	"fmt"
-	"os"
+	"io"
 	"slices"
-	"strings"
-	"syscall"
 
+	"github.com/heaptape/heaptape/capture/internal/rings"
 	"github.com/heaptape/heaptape/capture/trace"
-	"github.com/heaptape/heaptape/internal/procfs"
-	"golang.org/x/sys/unix"
 )
 
-// A collector turns what the shim writes into a trace. drain.go reads the rings, stacks.go keeps
-// the stacks, and this file keeps the processes and threads.
+// A collector turns what the shim writes into a trace. It is the rings' Listener, and hands each
+// kind of news to the file that deals with it: processes.go, stacks.go, programs.go or bypasses.go.
 type collector struct {
-	memory  *sharedMemory
-	clock   *clock
-	catalog trace.Catalog
-	output  *output
-	events  []trace.Event
-	calls   uint64
+	clock    *rings.Clock
+	merger   *rings.Merger
+	catalog  trace.Catalog
+	warnings warnings
+	output   *output
+	growth   growth
 
-	rings      []*ring
-	waiting    []*ring
-	slotsKnown [slotCount / 64]uint64
-	reaped     uint32
-	scratch    []uint64
-
-	processes map[uint32]*process        // those that may still be running, by the shim's number
-	ids       map[uint32]trace.ProcessID // all, by the shim's number
-	byPID     map[uint32]trace.ProcessID // the latest with each pid
-	programs  programs
-	missed    bool // recording has been off, so a process that shows up may have a past
-
-	stackTables
-	overwritten bool
+	processTable
+	stacks   *stackTable
+	programs *programs
 }
 
-type process struct {
-	id       trace.ProcessID
-	lane     uint32
-	threads  map[uint32]*thread // those with rings, by tid
-	first    trace.ThreadID
-	time     int64
-	gap      bool
-	resizing []*ring
-	rss      uint64
-	execing  bool
-	processStacks
+func newCollector(memory *rings.Memory, origin trace.Origin, out io.Writer, maxSize int64) (c *collector, err error) {
+	c = &collector{clock: memory.Clock, catalog: trace.Catalog{Origin: origin}, processTable: newProcessTable()}
+	c.merger = rings.NewMerger(memory, c)
+	c.warnings = warnings{&c.catalog}
+	c.stacks, c.programs = newStackTable(&c.catalog), newPrograms(c.warnings)
+	c.output, err = newOutput(out, &c.catalog, c.stacks, maxSize)
+	return c, err
 }
 
-type thread struct {
-	id    trace.ThreadID
-	rings int // more than one if a signal handler has interrupted the shim
+func (c *collector) Events(events []trace.Event) {
+	c.growth.observe(events)
+	c.output.write(events, c.merger.Calls)
 }
 
-func newCollector(memory *sharedMemory, clock *clock) *collector {
-	return &collector{
-		memory: memory, clock: clock,
-		catalog:     trace.Catalog{Origin: trace.Origin{Format: "heaptape", Started: clock.start.UnixMicro()}},
-		events:      make([]trace.Event, 0, 256),
-		processes:   map[uint32]*process{},
-		ids:         map[uint32]trace.ProcessID{},
-		byPID:       map[uint32]trace.ProcessID{},
-		stackTables: newStackTables(),
-		programs:    newPrograms(),
-	}
+func (c *collector) StackID(number rings.Number, hash uint64) trace.StackID {
+	return c.processes[number].stacks.byHash(hash)
 }
 
-// next returns the place for one more event.
-func (c *collector) next() *trace.Event {
-	if len(c.events) == cap(c.events) {
-		c.writeEvents()
-	}
-	c.events = c.events[:len(c.events)+1]
-	return &c.events[len(c.events)-1]
-}
-
-func (c *collector) writeEvents() {
-	c.output.write(c.events)
-	c.events = c.events[:0]
-}
-
-func (c *collector) warn(format string, arguments ...any) {
-	warning := trace.Warning{Text: fmt.Sprintf(format, arguments...)}
-	if len(c.catalog.Warnings) < 1000 && !slices.Contains(c.catalog.Warnings, warning) {
-		c.catalog.Warnings = append(c.catalog.Warnings, warning)
-	}
-}
-
-// adopt finds or makes the process and the thread of a new ring.
-func (c *collector) adopt(r *ring) {
-	number, tid := r.slot.process, r.slot.tid
+func (c *collector) Note(number rings.Number, note rings.Note) {
 	p := c.processes[number]
-	if p == nil {
-		entry := trace.Process{PID: r.slot.pid, Parent: c.ids[r.slot.parent]}
-		c.clock.update()
-		entry.Start = c.clock.microseconds(r.slot.started)
-		c.catalog.Processes = append(c.catalog.Processes, entry)
-		p = &process{id: trace.ProcessID(len(c.catalog.Processes)), lane: number % laneCount, threads: map[uint32]*thread{},
-			time: entry.Start, gap: r.slot.parent != 0 || c.missed}
-		c.processes[number], c.ids[number] = p, p.id
-		c.byPID[entry.PID] = p.id
-	}
-	t := p.threads[tid]
-	if t == nil {
-		c.catalog.Threads = append(c.catalog.Threads, trace.Thread{Process: p.id, TID: tid, Name: slotName(r.slot)})
-		t = &thread{id: trace.ThreadID(len(c.catalog.Threads))}
-		p.threads[tid] = t
-	}
-	if t.rings++; p.first == 0 {
-		p.first = t.id
-	}
-	r.process, r.thread, r.name = p, t.id, slotName(r.slot)
-}
-
-func slotName(s *slot) string {
-	name, _, _ := bytes.Cut(s.name[:], []byte{0})
-	return string(name)
-}
-
-// endRing writes what a ring was holding back.
-func (c *collector) endRing(r *ring) {
-	p := r.process
-	if i := slices.Index(p.resizing, r); i >= 0 {
-		c.writeResizing(r)
-		p.resizing = slices.Delete(p.resizing, i, i+1)
-	}
-	if name := slotName(r.slot); name != r.name {
-		c.catalog.Thread(r.thread).Name = name
+	switch note := note.(type) {
+	case rings.Stack:
+		c.stacks.define(&p.stacks, note)
+	case rings.Module:
+		c.stacks.defineModule(&p.stacks, note, p.pids.InProc)
+	case rings.Unloaded:
+		p.stacks.age()
+	case rings.Command:
+		c.catalog.Process(p.id).Command, p.executable = note.Arguments, note.Executable
+		c.programs.arrived(number, c.keysOf(p), note.Executable)
+	case rings.Exec:
+		c.programs.expect(note)
+		p.execing = p.execing || p.is(note.PID, note.Namespace)
+	case rings.ExecFailed:
+		c.programs.cancel(note)
+		p.execing = p.execing && !p.is(note.PID, note.Namespace)
+	case rings.Reaped:
+		c.noteEnding(pidKey{p.pids.Namespace, note.PID}, note.Latest, note.Status)
+	case rings.Bypass:
+		c.noteBypass(p, note)
 	}
 }
 
-func (c *collector) endThread(r *ring) {
-	c.endRing(r)
-	p, tid := r.process, c.catalog.Thread(r.thread).TID
-	t := p.threads[tid]
-	if t.rings--; t.rings > 0 {
-		return
-	}
-	delete(p.threads, tid)
-	*c.next() = trace.Event{Kind: trace.ThreadEnd, Thread: r.thread, Time: p.time}
-	if entry := c.catalog.Process(p.id); len(p.threads) == 0 {
-		if entry.End = c.clock.now; p.execing {
-			entry.Ending = trace.Replaced
-		}
-	}
+// expectProgram takes the first program, whose start no shim sees.
+func (c *collector) expectProgram(pid int, path string) {
+	c.programs.expect(rings.Exec{PID: uint32(pid), Namespace: c.namespace, Obstacle: ownObstacle(), Path: path})
 }
 
-func (c *collector) noteCommand(p *process, text string) {
-	words := strings.Split(strings.TrimSuffix(text, "\x00"), "\x00")
-	entry := c.catalog.Process(p.id)
-	entry.Command = words[1:]
-	c.programs.arrived(entry.PID, words[0])
-}
+func (c *collector) anyExpectedIsRunning() bool { return c.programs.anyRunning(c.isRunning) }
 
-func (c *collector) noteExec(p *process, pid uint32, path string) {
-	c.programs.expect(pid, path)
-	p.execing = p.execing || pid == c.catalog.Process(p.id).PID
-}
-
-func (c *collector) noteExecFailed(p *process, pid uint32) {
-	c.programs.cancel(pid)
-	p.execing = p.execing && pid != c.catalog.Process(p.id).PID
-}
-
-// noteEnding takes a wait status.
-func (c *collector) noteEnding(pid, status uint32) {
-	id := c.byPID[pid]
-	if id == 0 || c.catalog.Process(id).Ending != trace.Unknown {
-		return
-	}
-	entry := c.catalog.Process(id)
-	if entry.End == 0 {
-		entry.End = c.clock.now
-	}
-	if wait := syscall.WaitStatus(status); wait.Signaled() {
-		entry.Ending, entry.Status = trace.Signaled, uint32(wait.Signal())
-	} else {
-		entry.Ending, entry.Status = trace.Exited, uint32(wait.ExitStatus())
-	}
-}
-
-// sampleRSS leaves out shared memory, so that our rings do not count.
-func (c *collector) sampleRSS() {
+// startWindow comes before recording is switched on again.
+func (c *collector) startWindow() {
+	c.merger.Drain()
+	c.merger.MarkGap()
 	for _, p := range c.processes {
-		if len(p.threads) == 0 {
-			continue
-		}
-		status := procfs.Status(c.catalog.Process(p.id).PID)
-		if rss := status.Bytes("RssAnon") + status.Bytes("RssFile"); rss != 0 && rss != p.rss {
-			p.rss = rss
-			p.time = max(p.time, c.clock.now)
-			*c.next() = trace.Event{Kind: trace.RSS, Thread: p.first, Time: p.time, Size: rss}
-		}
+		p.stacks.age()
 	}
 }
 
-// tidy picks up the names of threads that have been active, which another thread may have set,
-// gives forked processes their parents' commands, and forgets the processes that are gone.
+// tidy does what is too slow for every round.
 func (c *collector) tidy() {
-	for _, r := range c.rings {
-		entry := c.catalog.Thread(r.thread)
-		if r.namedAt == r.tail {
-			continue
-		}
-		r.namedAt = r.tail
-		name, err := os.ReadFile(fmt.Sprintf("/proc/%d/task/%d/comm", c.catalog.Process(entry.Process).PID, entry.TID))
-		if err == nil && r.slot.alive.Load()&futexOwnerDied == 0 {
-			entry.Name = strings.TrimSuffix(string(name), "\n")
-		}
-	}
-	for i := range c.catalog.Processes {
-		if entry := &c.catalog.Processes[i]; entry.Command == nil && entry.Parent != 0 {
-			entry.Command = c.catalog.Process(entry.Parent).Command
-		}
-	}
-	for number, p := range c.processes {
-		entry := c.catalog.Process(p.id)
-		if len(p.threads) == 0 && (entry.Ending != trace.Unknown || unix.Kill(int(entry.PID), 0) == unix.ESRCH) {
-			delete(c.processes, number)
-		}
+	c.updateNames()
+	c.forgetEnded()
+	c.programs.tidy(c.hasEnded)
+}
+
+// finish completes the catalog.
+func (c *collector) finish() {
+	c.updateNames()
+	c.stacks.nameLocations(true)
+	c.programs.finish()
+}
+
+// warnings adds to a catalog's, each text once.
+type warnings struct{ catalog *trace.Catalog }
+
+func (w warnings) add(format string, arguments ...any) {
+	const most = 1000
+	warning := trace.Warning{Text: fmt.Sprintf(format, arguments...)}
+	if len(w.catalog.Warnings) < most && !slices.Contains(w.catalog.Warnings, warning) {
+		w.catalog.Warnings = append(w.catalog.Warnings, warning)
 	}
 }

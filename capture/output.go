@@ -9,14 +9,15 @@ import (
 
 // output is the trace being written. It stops taking events when a write fails or it is full.
 type output struct {
-	collector *collector
-	writer    *trace.Writer
-	file      countingWriter
-	err       error
+	catalog *trace.Catalog
+	stacks  *stackTable
+	writer  *trace.Writer
+	file    countingWriter
+	err     error
 
 	limit         int64 // or zero
 	full          bool
-	calls         uint64
+	calls         uint64 // that are in the trace
 	unflushed     int64
 	flushedStacks int
 }
@@ -32,24 +33,25 @@ func (w *countingWriter) Write(p []byte) (int, error) {
 	return n, err
 }
 
-func newOutput(c *collector, file io.Writer, limit int64) (*output, error) {
-	o := &output{collector: c, file: countingWriter{Writer: file}, limit: limit}
-	o.writer = trace.NewWriter(&o.file, &c.catalog)
+func newOutput(file io.Writer, catalog *trace.Catalog, stacks *stackTable, limit int64) (*output, error) {
+	o := &output{catalog: catalog, stacks: stacks, file: countingWriter{Writer: file}, limit: limit}
+	o.writer = trace.NewWriter(&o.file, catalog)
 	return o, o.writer.Write()
 }
 
 func (o *output) stopped() bool { return o.err != nil || o.full }
 
-func (o *output) write(events []trace.Event) {
+// write takes the number of calls so far, these included.
+func (o *output) write(events []trace.Event, calls uint64) {
 	if o.stopped() {
 		return
 	}
-	o.err = o.writer.Write(events...)
-	o.calls = o.collector.calls
+	o.err, o.calls = o.writer.Write(events...), calls
 	// The size is known only after compression, so chunks shrink as the limit comes near.
 	const worstEvent, worstFrame = 24, 200
 	o.unflushed += int64(len(events))
-	if worst := o.unflushed*worstEvent + int64(len(o.collector.catalog.Stacks)-o.flushedStacks)*worstFrame; o.limit > 0 && worst > o.room()/2 {
+	worst := o.unflushed*worstEvent + int64(len(o.catalog.Stacks)-o.flushedStacks)*worstFrame
+	if o.limit > 0 && worst > o.room()/2 {
 		o.flush()
 	}
 }
@@ -60,8 +62,19 @@ func (o *output) flush() {
 	if o.stopped() {
 		return
 	}
-	o.collector.nameLocations(o.limit > 0)
+	o.stacks.nameLocations(o.limit > 0)
 	o.err = o.writer.Flush()
-	o.unflushed, o.flushedStacks = 0, len(o.collector.catalog.Stacks)
+	o.unflushed, o.flushedStacks = 0, len(o.catalog.Stacks)
 	o.full = o.limit > 0 && o.room() < min(o.limit/4, 16<<10)
+}
+
+// close leaves a trace that lacks calls without a proper end.
+func (o *output) close(whole bool) error {
+	switch {
+	case o.err != nil:
+		return o.err
+	case whole:
+		return o.writer.Close()
+	}
+	return o.writer.Flush()
 }

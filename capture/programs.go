@@ -1,160 +1,164 @@
 package capture
 
 import (
-	"bytes"
 	"cmp"
-	"debug/elf"
-	"fmt"
-	"io"
 	"maps"
-	"os"
-	"os/exec"
 	"path/filepath"
-	"runtime"
 	"slices"
-	"strings"
 
-	"github.com/heaptape/heaptape/internal/elffile"
+	"github.com/heaptape/heaptape/capture/internal/launch"
+	"github.com/heaptape/heaptape/capture/internal/rings"
+	"golang.org/x/sys/unix"
 )
 
 // programs works out which programs' allocations a recording cannot see: those that were started
 // and never loaded the shim, and those that loaded it and do not use malloc.
+//
+// News of an exec and of the shim's arrival come from different rings, in either order. So both
+// are kept for a while, and compared when tidying.
 type programs struct {
-	balance map[uint32]int // for each pid, execs begun less shims heard from
-	paths   map[uint32]string
-	seen    map[string]chan string // each executable's blind spot, found in the background
+	warnings warnings
+	expected map[pidKey]rings.Exec // the latest for each process
+	arrivals map[pidKey]arrival
+	ended    map[pidKey]bool     // which of the expected had ended by the last tidying
+	missed   map[rings.Exec]bool // by Path and Obstacle alone; each is warned of once
+	tidyings int
+
+	examined map[string]bool // executables
+	findings chan finding    // from the background
+	awaited  int
 }
 
-func newPrograms() programs {
-	return programs{map[uint32]int{}, map[uint32]string{}, map[string]chan string{}}
+type arrival struct {
+	number  rings.Number
+	tidying int // when it came
 }
 
-func (p programs) expect(pid uint32, path string) {
-	p.balance[pid]++
-	p.paths[pid] = path
+type finding struct{ executable, problem string }
+
+func newPrograms(w warnings) *programs {
+	return &programs{warnings: w, expected: map[pidKey]rings.Exec{}, arrivals: map[pidKey]arrival{},
+		ended: map[pidKey]bool{}, missed: map[rings.Exec]bool{}, examined: map[string]bool{}, findings: make(chan finding)}
 }
 
-func (p programs) cancel(pid uint32) { p.balance[pid]-- }
+func keyOfExec(e rings.Exec) pidKey { return pidKey{e.Namespace, e.PID} }
 
-func (p programs) arrived(pid uint32, executable string) {
-	p.balance[pid]--
-	if p.seen[executable] == nil {
-		found := make(chan string, 1)
-		p.seen[executable] = found
-		go func() { found <- blindSpot(executable) }()
+func (p *programs) expect(e rings.Exec) {
+	key := keyOfExec(e)
+	earlier, found := p.expected[key]
+	if found && earlier.Latest > e.Latest { // a parent's news of a spawn, after the child's own exec
+		return
+	}
+	if found && key.pid == 0 { // all that had no pid share this key, and none of them arrives
+		p.warnOfMissing(earlier)
+	}
+	p.expected[key] = e
+	delete(p.ended, key)
+}
+
+func (p *programs) cancel(e rings.ExecFailed) { delete(p.expected, keyOfExec(rings.Exec(e))) }
+
+func (p *programs) arrived(number rings.Number, keys []pidKey, executable string) {
+	for _, key := range keys {
+		p.arrivals[key] = arrival{max(number, p.arrivals[key].number), p.tidyings}
+	}
+	if !p.examined[executable] {
+		p.examined[executable] = true
+		p.awaited++
+		go func() { p.findings <- finding{executable, launch.BlindSpot(executable)} }()
 	}
 }
 
-// blindSpots returns the warnings that are ready about programs that loaded the shim, each once.
-func (p programs) blindSpots(wait bool) (warnings []string) {
-	for _, executable := range slices.Sorted(maps.Keys(p.seen)) {
-		if found := p.seen[executable]; wait || len(found) > 0 {
-			if problem, open := <-found; open {
-				if close(found); problem != "" {
-					warnings = append(warnings, executable+" "+problem)
-				}
+func (p *programs) hasArrived(e rings.Exec) bool { return p.arrivals[keyOfExec(e)].number > e.Latest }
+
+// anyRunning says whether a program that has been started runs without the shim, so far.
+func (p *programs) anyRunning(isRunning func(pidKey) bool) bool {
+	for key, e := range p.expected {
+		if !p.hasArrived(e) && isRunning(key) {
+			return true
+		}
+	}
+	return false
+}
+
+// tidy gives the warnings that are certain by now, so that a trace that is cut short has them.
+func (p *programs) tidy(hasEnded func(pidKey) bool) {
+	p.tidyings++
+	p.collectFindings(false)
+	for key, e := range p.expected {
+		switch {
+		case p.hasArrived(e):
+			delete(p.expected, key)
+		case p.ended[key]: // and there has been time since to hear from it
+			p.warnOfMissing(e)
+			delete(p.expected, key)
+		}
+	}
+	clear(p.ended)
+	for key := range p.expected {
+		p.ended[key] = key.pid == 0 || hasEnded(key)
+	}
+	const keptFor = 60
+	maps.DeleteFunc(p.arrivals, func(_ pidKey, a arrival) bool { return p.tidyings-a.tidying > keptFor })
+}
+
+func (p *programs) finish() {
+	p.collectFindings(true)
+	byPath := func(a, b rings.Exec) int { return cmp.Compare(a.Path, b.Path) }
+	for _, e := range slices.SortedFunc(maps.Values(p.expected), byPath) {
+		if !p.hasArrived(e) {
+			p.warnOfMissing(e)
+		}
+	}
+}
+
+func (p *programs) collectFindings(wait bool) {
+	for ; p.awaited > 0; p.awaited-- {
+		var f finding
+		if wait {
+			f = <-p.findings
+		} else {
+			select {
+			case f = <-p.findings:
+			default:
+				return
 			}
 		}
-	}
-	return warnings
-}
-
-// absentees returns warnings about the programs that never loaded the shim.
-func (p programs) absentees() (warnings []string) {
-	missing := map[string]bool{}
-	for pid, balance := range p.balance {
-		if balance > 0 {
-			missing[p.paths[pid]] = true
+		if f.problem != "" {
+			p.warnings.add("%s %s", f.executable, f.problem)
 		}
 	}
-	for _, name := range slices.Sorted(maps.Keys(missing)) {
-		path, _ := exec.LookPath(name)
-		problem, _ := obstacle(path)
-		warnings = append(warnings, name+" was not recorded: it "+cmp.Or(problem,
-			"was started without LD_PRELOAD and "+ringsVariable+", as another user, or where /proc differs; "+
-				"pass both variables on, or put `heaptape record` inside the wrapper; `ulimit -v` must leave 130 MiB spare"))
-	}
-	return warnings
 }
 
-// obstacle says why the shim cannot be loaded into a program, and what to do, or returns "".
-// Trying anyway is harmful if the program would complain or stop.
-func obstacle(path string) (problem string, harmful bool) {
-	file, err := elffile.Open(path)
-	if err != nil {
-		return "", false // a script, perhaps
-	}
-	defer file.Close()
-	var loader []byte
-	for _, segment := range file.Progs {
-		if segment.Type == elf.PT_INTERP {
-			loader, _ = io.ReadAll(io.LimitReader(segment.Open(), 4096))
-		}
-	}
-	libraries, _ := file.ImportedLibraries()
-	soname, _ := file.DynString(elf.DT_SONAME)
-	switch {
-	case loader == nil && isGo(file):
-		return goAdvice, false
-	case loader == nil && len(soname) == 0: // the loader itself has none either
-		return "is statically linked, so nothing can be preloaded into it; link it dynamically against glibc", false
-	case file.Machine != map[string]elf.Machine{"amd64": elf.EM_X86_64, "arm64": elf.EM_AARCH64}[runtime.GOARCH]:
-		return "is built for another architecture than heaptape; use a matching build", true
-	case bytes.Contains(loader, []byte("musl")):
-		return "uses musl, and the shim needs glibc; build it against glibc", true
-	case slices.ContainsFunc(libraries, func(name string) bool { return strings.HasPrefix(name, "libasan.") }):
-		return "uses AddressSanitizer, which refuses to share malloc; build it without -fsanitize=address", true
-	case gainsPrivileges(path):
-		return "is setuid or setgid, or has capabilities, so the loader ignores LD_PRELOAD; record a copy without them", false
-	}
-	return "", false
+var obstacles = map[rings.Obstacle]string{
+	rings.OtherArchitecture: launch.ForeignAdvice,
+	rings.OtherUser: "was started as another user, or in another user namespace, and may not open the recorder's memory; " +
+		"put `heaptape record` inside the wrapper, so that both run as that user",
+	rings.OtherRoot: "was started under another root or mounts, where the shim's file is not; put `heaptape record` inside the wrapper",
+	rings.FatalFilter: "was started under a seccomp filter that might have killed it for the shim's system calls; " +
+		"allow the calls that the manual lists",
+	rings.OtherProc: "was started where /proc is missing or belongs to another pid namespace, and cannot find the recorder's memory; " +
+		"put `heaptape record` inside the wrapper",
+	rings.NoVariables: "was started without LD_PRELOAD and " + rings.Variable + " as heaptape set them; " +
+		"pass both on, adding any preload of your own after heaptape's, or put `heaptape record` inside the wrapper",
+	rings.AddressLimit: "had too little address space left for the shim, which needs 5 MiB and up to a 32nd of the limit; raise `ulimit -v`",
 }
 
-const goAdvice = "is a Go program, whose own heap does not use malloc (only calls from C code do); use runtime/pprof for it"
-
-func isGo(file *elffile.File) bool { return file.Section(".go.buildinfo") != nil }
-
-// blindSpot says why a program with the shim in it may allocate unseen, or returns "".
-func blindSpot(path string) string {
-	file, err := elffile.Open(path)
-	if err != nil {
-		return ""
+func (p *programs) warnOfMissing(e rings.Exec) {
+	kind := rings.Exec{Path: filepath.Clean(e.Path), Obstacle: e.Obstacle}
+	if p.missed[kind] {
+		return
 	}
-	defer file.Close()
-	if isGo(file) {
-		return goAdvice
-	}
-	if name := linkedAllocator(file); name != "" {
-		return fmt.Sprintf("has %s linked in, and calls to that are not in the trace; "+
-			"build it with the system allocator, or link the allocator as a shared library", name)
-	}
-	if strings.HasPrefix(filepath.Base(path), "python") && !strings.HasPrefix(os.Getenv("PYTHONMALLOC"), "malloc") {
-		return "keeps objects of up to 512 bytes in its own pools; set PYTHONMALLOC=malloc to see each of them"
-	}
-	return ""
+	p.missed[kind] = true
+	p.warnings.add("%s was not recorded: it %s", kind.Path, cmp.Or(launch.Obstacle(e.Path), obstacles[e.Obstacle],
+		"had not finished loading when it ended, or when the recording did; if it ran, it is static, or no longer at that path"))
 }
 
-// linkedAllocator looks for an allocator's entry points by name, and for its messages in case the
-// file is stripped. It searches the raw sections, which is far quicker than parsing the symbols.
-func linkedAllocator(file *elffile.File) string {
-	marks := [][2]string{
-		{"<jemalloc>: ", "jemalloc"}, {"\x00_rjem_malloc\x00", "jemalloc"}, {"\x00je_malloc\x00", "jemalloc"},
-		{"mimalloc: error", "mimalloc"}, {"\x00mi_heap_malloc\x00", "mimalloc"}, {"TCMALLOC_RELEASE_RATE", "tcmalloc"},
-		{"\x00sn_rust_alloc\x00", "snmalloc"}, {"\x00rpmalloc\x00", "rpmalloc"},
+// ownObstacle is what a child of this process inherits.
+func ownObstacle() rings.Obstacle {
+	var limit unix.Rlimit
+	if unix.Getrlimit(unix.RLIMIT_AS, &limit) == nil && limit.Cur != unix.RLIM_INFINITY {
+		return rings.AddressLimit
 	}
-	for _, name := range []string{".rodata", ".strtab"} {
-		if section := file.Section(name); section != nil {
-			data, _ := section.Data()
-			for _, mark := range marks {
-				if bytes.Contains(data, []byte(mark[0])) {
-					return mark[1]
-				}
-			}
-		}
-	}
-	exported, _ := file.DynamicSymbols()
-	if slices.ContainsFunc(exported, func(s elf.Symbol) bool { return s.Name == "malloc" && s.Section != elf.SHN_UNDEF }) {
-		return "its own malloc"
-	}
-	return ""
+	return rings.NoObstacle
 }

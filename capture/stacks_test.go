@@ -10,6 +10,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/heaptape/heaptape/capture/internal/rings"
 	"github.com/heaptape/heaptape/capture/trace"
 	"github.com/heaptape/heaptape/internal/testkit"
 )
@@ -24,7 +25,7 @@ func recordWith(t *testing.T, library string, words ...string) (testkit.Trace, s
 	defer stdout.Close()
 	command := exec.Command(words[0], words[1:]...)
 	command.Stdout, command.Stderr = stdout, os.Stderr
-	recording, err := start(command, file, Options{}, library, ticksMonotonic)
+	recording, err := beginWith(command, file, Options{}, 0, library, rings.Monotonic)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -33,6 +34,19 @@ func recordWith(t *testing.T, library string, words ...string) (testkit.Trace, s
 	}
 	printed, _ := os.ReadFile(stdout.Name())
 	return testkit.Read(t, file.Name()), string(printed)
+}
+
+func shimBuiltBy(t *testing.T, compiler string, flags ...string) string {
+	t.Helper()
+	if compiler == "cc" && len(flags) == 0 {
+		return nativeShim(t)
+	}
+	testkit.Need(t, compiler)
+	library := filepath.Join(t.TempDir(), "shim.so")
+	if err := shim.Build(compiler, library, flags...); err != nil {
+		t.Fatal(err)
+	}
+	return library
 }
 
 func nativeShim(t *testing.T) string {
@@ -90,16 +104,16 @@ func TestStacksMatchLibgcc(t *testing.T) {
 }
 
 func TestOtherBuildsOfTheShim(t *testing.T) {
-	for name, build := range map[string][]string{"clang": {"clang"}, "as on glibc before 2.35": {"cc", "-DWITHOUT_FIND_OBJECT"}} {
+	for name, build := range map[string][]string{"clang": {"clang", "-fuse-ld=lld"}, "as on glibc before 2.35": {"cc", "-DWITHOUT_FIND_OBJECT"}} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			testkit.Need(t, build[0])
-			library := filepath.Join(t.TempDir(), "shim.so")
-			if err := shim.Build(build[0], library, build[1:]...); err != nil {
-				t.Fatal(err)
-			}
+			library := shimBuiltBy(t, build[0], build[1:]...)
 			whole, printed := recordWith(t, library, testkit.Compile(t, "stacks.c"))
 			matchLibgcc(t, whole, printed)
+
+			// The loader finds this plugin only if the shim's dlopen is a tail call.
+			plugin := testkit.Compile(t, "plugin.c", "-shared", "-fPIC")
+			recordWith(t, library, testkit.Compile(t, "plugins.c", "-Wl,--enable-new-dtags,-rpath,"+filepath.Dir(plugin)), "keep", filepath.Base(plugin))
 		})
 	}
 }
@@ -110,16 +124,13 @@ func TestArm64UnderEmulation(t *testing.T) {
 	}
 	t.Parallel()
 	const compiler = "aarch64-linux-gnu-gcc"
-	testkit.Need(t, compiler, "qemu-aarch64")
-	library := filepath.Join(t.TempDir(), "shim.so")
-	if err := shim.Build(compiler, library); err != nil {
-		t.Fatal(err)
-	}
+	testkit.Need(t, "qemu-aarch64")
+	library := shimBuiltBy(t, compiler)
 	emulate := func(source string, flags ...string) (testkit.Trace, string) {
-		return recordWith(t, nativeShim(t), "env", "-u", "LD_PRELOAD", "qemu-aarch64", "-L", "/usr/aarch64-linux-gnu",
+		return recordWith(t, nativeShim(t), "env", "-u", "LD_PRELOAD", "qemu-aarch64", "-cpu", "max,pauth-impdef=on", "-L", "/usr/aarch64-linux-gnu",
 			"-E", "LD_PRELOAD="+library, testkit.CompileWith(t, compiler, source, flags...))
 	}
-	for _, flag := range []string{"-O2", "-fomit-frame-pointer"} {
+	for _, flag := range []string{"-O2", "-fomit-frame-pointer", "-mbranch-protection=pac-ret"} {
 		whole, printed := emulate("stacks.c", flag)
 		matchLibgcc(t, whole, printed)
 	}
@@ -127,15 +138,5 @@ func TestArm64UnderEmulation(t *testing.T) {
 		whole, _ := emulate(source)
 		got := slices.DeleteFunc(whole.Events, func(e trace.Event) bool { return e.Size != 777 })
 		testkit.Equal(t, source, len(got), want)
-	}
-}
-
-func TestOldestGlibcIsAsDocumented(t *testing.T) {
-	testkit.Need(t, "objdump")
-	for _, word := range strings.Fields(testkit.Run(t, "objdump", "-p", nativeShim(t))) {
-		minor, _, _ := strings.Cut(strings.TrimPrefix(word, "GLIBC_2."), ".")
-		if n, _ := strconv.Atoi(minor); strings.HasPrefix(word, "GLIBC_2.") && n > 34 {
-			t.Errorf("the shim needs %s", word)
-		}
 	}
 }

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # build.sh [DIRECTORY]: builds a tarball and a .deb for this machine's architecture, in dist/ by default.
-# The shim loads on no older glibc than its symbols need, so build on the oldest that you support.
+# The replay runner loads on no older glibc than its symbols need, so build on the oldest that you support.
 set -euo pipefail
 umask 022
 out=$(realpath --canonicalize-missing "${1:-$(dirname "$0")/../dist}")
@@ -33,7 +33,8 @@ name=heaptape-$version-linux-$architecture
 tar --create --gzip --owner=0 --group=0 --transform "s|^usr|$name|" --directory "$work/deb" --file "$out/$name.tar.gz" usr
 echo "$out/$name.tar.gz"
 
-glibc=$(grep --text --only-matching --no-filename 'GLIBC_2\.[0-9]*' "$prefix"/lib/heaptape/* | sort --version-sort | tail -1)
+glibc=$(objdump --private-headers "$prefix"/lib/heaptape/* | sed -n '/^Version References/,/^$/p' |
+  grep --only-matching 'GLIBC_2\.[0-9]*' | sort --version-sort | tail -1)
 mkdir "$work/deb/DEBIAN"
 cat >"$work/deb/DEBIAN/control" <<CONTROL
 Package: heaptape

@@ -58,7 +58,9 @@ func TestEveryLibrary(t *testing.T) {
 			}
 
 			compared.Add(1)
-			requireSame(t, alone, w.run(t, libraryLimit, w.recorded(command)))
+			recorded := w.run(t, libraryLimit, w.recorded(command))
+			alone.stderr, recorded.stderr = stackPeak.ReplaceAllString(alone.stderr, ""), stackPeak.ReplaceAllString(recorded.stderr, "")
+			requireSame(t, alone, recorded)
 			r := w.verifyRecording(t)
 			reachedMain := strings.Contains(alone.stdout, "main ran")
 			excused := sanitizerRuntime.MatchString(filepath.Base(library)) && r.explains("trivial")
@@ -68,6 +70,9 @@ func TestEveryLibrary(t *testing.T) {
 		})
 	}
 }
+
+// glibc's libmemusage prints how deep the stack was inside malloc, and the shim's frame is on it.
+var stackPeak = regexp.MustCompile(`stack peak: \d+`)
 
 // sharedLibraries lists the libraries in libc's directory, each once whatever links lead to it.
 func sharedLibraries(t *testing.T) []string {

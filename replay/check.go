@@ -38,6 +38,7 @@ type checkBatch struct {
 	events    []trace.Event
 	processes []trace.ProcessID // of each thread
 	lacks     trace.Lack
+	omissions []trace.Omission // all so far
 }
 
 // Check looks for faults in every process of a trace, in any format that [trace.NewReader] takes.
@@ -58,6 +59,7 @@ func Check(file io.Reader, options CheckOptions) (*Verdict, error) {
 		if c.labels = batch.lacks&trace.NoAddresses != 0; batch.lacks&trace.NoSizes != 0 {
 			c.blockSize, c.pageSize = blockSize, pageSize
 		}
+		c.noteOmissions(batch.omissions)
 		for i := range batch.events {
 			e := &batch.events[i]
 			if i%256 == 0 {
@@ -80,6 +82,10 @@ func Check(file io.Reader, options CheckOptions) (*Verdict, error) {
 			units.Count(skipped), units.Plural(lines, "line"), reader.Catalog().Origin.Format)
 	case v.Calls == 0:
 		return nil, errors.New(strings.Join(append([]string{"the trace is empty: it holds no call to check"}, v.Warnings...), "; "))
+	}
+	if c.excused > 0 {
+		v.Warnings = append(v.Warnings, fmt.Sprintf("%s did not pair up with the calls before; that is no fault where calls went round the shim, so real faults may hide among them",
+			units.Plural(c.excused, "call")))
 	}
 	if c.pageSize == 0 && options.BlockSize+options.PageSize != 0 {
 		v.Warnings = append(v.Warnings, "--size and --page are for a/f traces, and were not used")
@@ -118,6 +124,7 @@ func readAhead(reader *trace.Reader, use func(*checkBatch)) {
 				processes = append(processes, thread.Process)
 			}
 			batch.processes, batch.lacks = processes, reader.Catalog().Origin.Lacks
+			batch.omissions = reader.Catalog().Omissions
 			full <- batch
 		}
 	}()

@@ -31,6 +31,12 @@ type checker struct {
 	generation uint32
 	labels     bool // addresses are only labels
 
+	// Where calls went round the shim, a block may come or go unseen, and only alignment can be judged.
+	omissions int // how many have been noted
+	bypassed  map[trace.ProcessID]bool
+	current   trace.ProcessID
+	excused   uint64
+
 	// With a page size, every block has blockSize bytes and the page-slab rules hold.
 	blockSize, pageSize uint64
 
@@ -65,6 +71,26 @@ func (c *checker) newHeap(gapped bool) *heapState {
 	return &heapState{generation: c.generation, gapped: gapped, blocks: make([]call, 1), displaced: map[uint64]int{}, resizing: map[origin]call{}}
 }
 
+func (c *checker) noteOmissions(all []trace.Omission) {
+	for _, omission := range all[c.omissions:] {
+		if c.bypassed == nil {
+			c.bypassed = map[trace.ProcessID]bool{}
+		}
+		if omission.Cause == trace.Bypassed {
+			c.bypassed[omission.Process] = true
+		}
+	}
+	c.omissions = len(all)
+}
+
+func (c *checker) add(f found) {
+	if c.bypassed[c.current] && f.kind != misaligned {
+		c.excused++
+	} else {
+		c.faultLog.add(f)
+	}
+}
+
 func (c *checker) warm(process trace.ProcessID, events []trace.Event) {
 	if int(process) < len(c.heaps) && c.heaps[process] != nil && len(c.heaps[process].blocks) > 1<<15 {
 		c.heaps[process].warm(events)
@@ -77,6 +103,7 @@ func (c *checker) check(process trace.ProcessID, e *trace.Event) {
 		c.heaps[process] = c.newHeap(false)
 	}
 	h := c.heaps[process]
+	c.current = process
 	switch e.Kind {
 	case trace.Malloc, trace.Calloc, trace.Memalign:
 		c.acquire(h, e)

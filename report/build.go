@@ -76,6 +76,7 @@ func Build(file io.ReadSeeker, options Options) (*Report, error) {
 			outcome.Catalog.Thread(i.first.Thread).Name, i.first.Size, i.class, stack}
 	})
 	r.Timeline = a.timeline.result(a, r.Classes)
+	outcome.Warnings = append(outcome.Warnings, r.countCuts()...)
 	r.Warnings = append(append([]string{}, outcome.Warnings...), r.names.Warnings()...)
 	r.Findings = r.findings()
 	return r, nil

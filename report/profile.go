@@ -47,7 +47,8 @@ func (r *Report) WriteProfile(w io.Writer, defaultType string) error {
 		}
 		p.DefaultSampleType = defaultType
 	}
-	b := profileBuilder{p, catalog, r.names, map[trace.LocationID]*profile.Location{}, map[trace.ModuleID]*profile.Mapping{}, map[[2]string]*profile.Function{}}
+	b := profileBuilder{p, catalog, r.names, map[trace.LocationID]*profile.Location{}, map[trace.ModuleID]*profile.Mapping{},
+		map[[2]string]*profile.Function{}, map[string]*profile.Location{}}
 	for i := range r.cells {
 		c := &r.cells[i]
 		sample := &profile.Sample{
@@ -77,35 +78,45 @@ func (r *Report) WriteProfile(w io.Writer, defaultType string) error {
 }
 
 type profileBuilder struct {
-	profile   *profile.Profile
-	catalog   *trace.Catalog
-	names     *symbols.Table
-	locations map[trace.LocationID]*profile.Location
-	mappings  map[trace.ModuleID]*profile.Mapping
-	functions map[[2]string]*profile.Function
+	profile      *profile.Profile
+	catalog      *trace.Catalog
+	names        *symbols.Table
+	locations    map[trace.LocationID]*profile.Location
+	mappings     map[trace.ModuleID]*profile.Mapping
+	functions    map[[2]string]*profile.Function
+	placeholders map[string]*profile.Location
 }
 
 func (b *profileBuilder) stack(id trace.StackID) (locations []*profile.Location) {
 	if id == 0 {
-		return []*profile.Location{b.location(0)}
+		return []*profile.Location{b.placeholder(noStack)}
 	}
-	for ; id != 0; id = b.catalog.Stack(id).Caller {
-		locations = append(locations, b.location(b.catalog.Stack(id).Location))
+	for s := id; s != 0; s = b.catalog.Stack(s).Caller {
+		locations = append(locations, b.location(b.catalog.Stack(s).Location))
+	}
+	if reason := b.names.Cut(id); reason != 0 {
+		locations = append(locations, b.placeholder(symbols.CutFrame(reason).Function))
 	}
 	return locations
+}
+
+// placeholder returns a location that stands for frames which are not known.
+func (b *profileBuilder) placeholder(name string) *profile.Location {
+	if b.placeholders[name] == nil {
+		line := profile.Line{Function: b.function(symbols.Frame{Function: name})}
+		b.placeholders[name] = &profile.Location{ID: uint64(len(b.profile.Location) + 1), Line: []profile.Line{line}}
+		b.profile.Location = append(b.profile.Location, b.placeholders[name])
+	}
+	return b.placeholders[name]
 }
 
 func (b *profileBuilder) location(id trace.LocationID) *profile.Location {
 	if location := b.locations[id]; location != nil {
 		return location
 	}
-	location := &profile.Location{ID: uint64(len(b.profile.Location) + 1)}
-	frames := []symbols.Frame{{Function: noStack}}
-	if id != 0 {
-		frames, location.Address = b.names.Frames(id), b.catalog.Location(id).Address
-		location.Mapping = b.mapping(b.catalog.Location(id).Module)
-	}
-	for _, f := range frames {
+	at := b.catalog.Location(id)
+	location := &profile.Location{ID: uint64(len(b.profile.Location) + 1), Address: at.Address, Mapping: b.mapping(at.Module)}
+	for _, f := range b.names.Frames(id) {
 		location.Line = append(location.Line, profile.Line{Function: b.function(f), Line: int64(f.Line)})
 	}
 	b.locations[id], b.profile.Location = location, append(b.profile.Location, location)

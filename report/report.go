@@ -95,6 +95,7 @@ type Summary struct {
 	ResidentBytes    uint64 `json:"resident_bytes"`
 	PageTableBytes   uint64 `json:"page_table_bytes"`
 	Complete         bool   `json:"complete"`
+	TruncatedStacks  uint64 `json:"truncated_stacks"` // allocating calls whose stacks lack their outer frames
 }
 
 // Sites ranks call sites in four ways.

@@ -1,13 +1,20 @@
 // The C allocation entry points. A release is recorded before the real call and an acquisition
 // after it, each by the state of the switch at that moment; see "Order" in protocol.h.
-#include "shim.h"
+#include "record.h"
+#include "start.h"
+#include "symbols.h"
 
-#include <string.h>
-#include <sys/auxv.h>
+#include <malloc.h>
+#include <stdlib.h>
+#include <wchar.h>
 
-INLINE bool is_early(void *block) {
-    return (uintptr_t)block - (uintptr_t)early_heap < EARLY_HEAP_BYTES;
-}
+// Opens each entry point. The first call starts the shim, and tries again.
+#define UNLESS_READY(name, ...)                                                                    \
+    if (unlikely(!shim.real.name)) {                                                               \
+        start();                                                                                   \
+        __typeof__(name) *again = stands_aside() ? shim.next.name : name;                          \
+        return again(__VA_ARGS__);                                                                 \
+    }
 
 INLINE size_t saturated_product(size_t count, size_t size) {
     size_t product;
@@ -20,45 +27,64 @@ static size_t honoured(size_t align) {
                                               : (size_t)2 << (63 - __builtin_clzl(align - 1));
 }
 
+// The body of an entry point that returns a new block. The size may depend on `block`.
+#define ACQUIRE(call, kind, size, alignment)                                                       \
+    void *block = call;                                                                            \
+    if (window())                                                                                  \
+        record_alloc(kind, block, size, alignment, CALLER);                                        \
+    return block
+
 EXPORT void *malloc(size_t size) {
-    void *block = shim.real.malloc(size);
-    if (window())
-        record_alloc(RECORD_MALLOC, block, size, 0, CALLER);
-    return block;
+    UNLESS_READY(malloc, size);
+    ACQUIRE(shim.real.malloc(size), RECORD_MALLOC, size, 0);
 }
 
 EXPORT void *calloc(size_t count, size_t size) {
-    void *block = shim.real.calloc(count, size);
-    if (window())
-        record_alloc(RECORD_CALLOC, block, saturated_product(count, size), 0, CALLER);
-    return block;
+    UNLESS_READY(calloc, count, size);
+    ACQUIRE(shim.real.calloc(count, size), RECORD_CALLOC, saturated_product(count, size), 0);
 }
 
-// Inlined, so that CALLER is the exported function's.
-INLINE void release(void *block) {
-    if (unlikely(is_early(block)))
-        return;
+EXPORT void *memalign(size_t align, size_t size) {
+    UNLESS_READY(memalign, align, size);
+    ACQUIRE(shim.real.memalign(align, size), RECORD_MEMALIGN, size, honoured(align));
+}
+
+EXPORT void *aligned_alloc(size_t align, size_t size) {
+    UNLESS_READY(aligned_alloc, align, size);
+    ACQUIRE(shim.real.aligned_alloc(align, size), RECORD_MEMALIGN, size, honoured(align));
+}
+
+static size_t page_size(void) { return (size_t)ONCE((void *)auxiliary_value(AT_PAGESZ)); }
+
+EXPORT void *valloc(size_t size) {
+    UNLESS_READY(valloc, size);
+    ACQUIRE(shim.real.valloc(size), RECORD_MEMALIGN, size, page_size());
+}
+
+// The caller may use the whole of the last page.
+EXPORT void *pvalloc(size_t size) {
+    UNLESS_READY(pvalloc, size);
+    ACQUIRE(shim.real.pvalloc(size), RECORD_MEMALIGN,
+            block ? (size + page_size() - 1) & -page_size() : size, page_size());
+}
+
+EXPORT int posix_memalign(void **result, size_t align, size_t size) {
+    UNLESS_READY(posix_memalign, result, align, size);
+    int error = shim.real.posix_memalign(result, align, size);
+    if (window())
+        record_alloc(RECORD_MEMALIGN, error ? NULL : *result, size, align, CALLER);
+    return error;
+}
+
+EXPORT void free(void *block) {
+    UNLESS_READY(free, block);
     if (window() && block)
         record_free(block, CALLER);
     shim.real.free(block);
 }
 
-EXPORT void free(void *block) { release(block); }
-EXPORT void cfree(void *block) { release(block); }
-EXPORT void free_sized(void *block, size_t size UNUSED) { release(block); }
-EXPORT void free_aligned_sized(void *block, size_t align UNUSED, size_t size UNUSED) {
-    release(block);
-}
-
-COLD static void *move_early_block(void *old, size_t size) {
-    size_t left = early_heap + EARLY_HEAP_BYTES - (char *)old;
-    void *block = shim.real.malloc(size);
-    return block ? memmove(block, old, size < left ? size : left) : NULL;
-}
-
-INLINE void *reallocate(void *old, size_t size) {
-    if (unlikely(is_early(old)))
-        return move_early_block(old, size);
+EXPORT void *realloc(void *old, size_t size) {
+    UNLESS_READY(realloc, old, size);
     if (window() && old)
         return record_realloc(old, size, CALLER);
     void *block = shim.real.realloc(old, size);
@@ -68,47 +94,62 @@ INLINE void *reallocate(void *old, size_t size) {
     return block;
 }
 
-EXPORT void *realloc(void *old, size_t size) { return reallocate(old, size); }
+// The rest are tail calls, so the function that they reach sees the program as its caller.
+
+// These are made of free and realloc, which must be the program's own if it has them.
+#define FIRST(name) ((__typeof__(name) *)ONCE(first_address(#name)))
+
+EXPORT void cfree(void *block) { FIRST(free)(block); }
+EXPORT void free_sized(void *block, size_t size UNUSED) { FIRST(free)(block); }
+EXPORT void free_aligned_sized(void *block, size_t align UNUSED, size_t size UNUSED) {
+    FIRST(free)(block);
+}
 
 // Every allocator refuses SIZE_MAX with ENOMEM, as reallocarray must on overflow.
 EXPORT void *reallocarray(void *old, size_t count, size_t size) {
-    return reallocate(old, saturated_product(count, size));
+    return FIRST(realloc)(old, saturated_product(count, size));
 }
 
-EXPORT void *memalign(size_t align, size_t size) {
-    void *block = shim.real.memalign(align, size);
-    if (window())
-        record_alloc(RECORD_MEMALIGN, block, size, honoured(align), CALLER);
-    return block;
-}
-
-EXPORT void *aligned_alloc(size_t align, size_t size) {
-    void *block = shim.real.aligned_alloc(align, size);
-    if (window())
-        record_alloc(RECORD_MEMALIGN, block, size, honoured(align), CALLER);
-    return block;
-}
-
-EXPORT int posix_memalign(void **result, size_t align, size_t size) {
-    int error = shim.real.posix_memalign(result, align, size);
-    if (window())
-        record_alloc(RECORD_MEMALIGN, error ? NULL : *result, size, align, CALLER);
-    return error;
-}
-
-EXPORT void *valloc(size_t size) {
-    void *block = shim.real.valloc(size);
-    if (window())
-        record_alloc(RECORD_MEMALIGN, block, size, getauxval(AT_PAGESZ), CALLER);
-    return block;
-}
-
-EXPORT void *pvalloc(size_t size) {
-    void *block = shim.real.pvalloc(size);
-    if (window()) {
-        size_t page = getauxval(AT_PAGESZ); // the caller may use the whole of the last page
-        record_alloc(RECORD_MEMALIGN, block, block ? (size + page - 1) & -page : size, page,
-                     CALLER);
+// glibc's second names. Each is recorded if it is the same function as its first. If it is not, the
+// caller is a wrapper that our own entry point called.
+#define SECOND_NAME(type, name, parameters, ...)                                                   \
+    EXPORT type __libc_##name parameters {                                                         \
+        __typeof__(name) *next = NEXT(__libc_##name);                                              \
+        start();                                                                                   \
+        return (next == shim.real.name ? name : next)(__VA_ARGS__);                                \
     }
-    return block;
+SECOND_NAME(void *, malloc, (size_t size), size)
+SECOND_NAME(void *, calloc, (size_t count, size_t size), count, size)
+SECOND_NAME(void *, realloc, (void *old, size_t size), old, size)
+SECOND_NAME(void, free, (void *block), block)
+SECOND_NAME(void *, memalign, (size_t align, size_t size), align, size)
+SECOND_NAME(void *, valloc, (size_t size), size)
+SECOND_NAME(void *, pvalloc, (size_t size), size)
+
+// libc's copying functions call malloc, and are recorded there. An allocator's own do not.
+#define DUPLICATE(name, size, ...)                                                                 \
+    start();                                                                                       \
+    __typeof__(name) *next = NEXT(name);                                                           \
+    if (!within(shim.allocator, (uintptr_t)next))                                                  \
+        return next(__VA_ARGS__);                                                                  \
+    ACQUIRE(next(__VA_ARGS__), RECORD_MALLOC, size, 0)
+
+static size_t wide_size(const wchar_t *text) {
+    const wchar_t *end = text;
+    while (*end++)
+        __asm__ volatile(""); // or the compiler may call wcslen
+    return (end - text) * sizeof *text;
+}
+
+// An allocator may take NULL, and give it back.
+#define SIZE_IF_COPIED(size) (block ? (size) : 0)
+
+EXPORT char *strdup(const char *text) {
+    DUPLICATE(strdup, SIZE_IF_COPIED(text_length(text, SIZE_MAX) + 1), text);
+}
+EXPORT char *strndup(const char *text, size_t most) {
+    DUPLICATE(strndup, SIZE_IF_COPIED(text_length(text, most) + 1), text, most);
+}
+EXPORT wchar_t *wcsdup(const wchar_t *text) {
+    DUPLICATE(wcsdup, SIZE_IF_COPIED(wide_size(text)), text);
 }

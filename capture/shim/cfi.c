@@ -1,8 +1,6 @@
 // Reduces a function's .eh_frame program to the rule for one address. The formats are DWARF 5
 // section 6.4 and the Linux Standard Base's "Exception Frames".
-#include "shim.h"
-
-#include <string.h>
+#include "cfi.h"
 
 #if defined(__x86_64__)
 enum { DWARF_FP = 6, DWARF_SP = 7 };
@@ -88,7 +86,7 @@ static bool read_cie(bytes p, struct cie *cie) {
     *cie = (struct cie){.end = p + length};
     uint8_t version = p[4];
     const char *augmentation = (const char *)p + 5;
-    p += 5 + strlen(augmentation) + 1;
+    p += 5 + text_length(augmentation, length) + 1;
     cie->code_unit = read_unsigned(&p);
     cie->data_unit = read_signed(&p);
     cie->pc_register = version == 1 ? *p++ : read_unsigned(&p);
@@ -111,7 +109,7 @@ static bool read_cie(bytes p, struct cie *cie) {
 }
 
 struct saved {
-    enum { UNCHANGED, BELOW_CFA, AT_FP, ELSEWHERE } where;
+    enum { UNCHANGED, BELOW_CFA, AT_FP, ELSEWHERE, NOWHERE } where;
     int32_t offset;
 };
 
@@ -179,7 +177,7 @@ static bool extended(struct machine *m, uint8_t code, bytes *p) {
         return true;
     case 0x07: // undefined
     case 0x08: // same_value
-        save(m, read_unsigned(p), (struct saved){code == 0x08 ? UNCHANGED : ELSEWHERE, 0});
+        save(m, read_unsigned(p), (struct saved){code == 0x08 ? UNCHANGED : NOWHERE, 0});
         return true;
     case 0x09: // register
     case 0x14: // val_offset
@@ -188,9 +186,15 @@ static bool extended(struct machine *m, uint8_t code, bytes *p) {
         read_unsigned(p);
         return true;
     case 0x0a: // remember_state
-        return m->depth < 4 && (m->remembered[m->depth++] = *row, true);
+        if (m->depth == COUNT(m->remembered))
+            return false;
+        m->remembered[m->depth++] = *row;
+        return true;
     case 0x0b: // restore_state
-        return m->depth > 0 && (*row = m->remembered[--m->depth], true);
+        if (m->depth == 0)
+            return false;
+        *row = m->remembered[--m->depth];
+        return true;
     case 0x0c: // def_cfa
     case 0x0d: // def_cfa_register
     case 0x12: // def_cfa_sf
@@ -241,42 +245,61 @@ static uint32_t words_below(struct saved saved) {
 }
 
 static rule_t reduce(const struct row *row) {
+    if (row->pc.where == NOWHERE) // how _start and a thread's first function end the stack
+        return last_frame(NOT_CUT);
     int32_t offset = row->cfa_loaded ? -row->cfa_offset : row->cfa_offset;
     rule_t rule = {.cfa_offset = offset,
                    .fp_below = row->fp.where == UNCHANGED ? 0 : words_below(row->fp),
                    .pc_below = words_below(row->pc)};
     if (rule.pc_below == FP_LOST || offset < 0 || offset >= 1 << 24)
-        rule.kind = CFA_NONE;
-    else if (row->cfa_register == DWARF_SP)
+        return last_frame(CUT_BY_RULE);
+    if (row->cfa_register == DWARF_SP)
         rule.kind = CFA_SP;
     else if (row->cfa_register == DWARF_FP)
         rule.kind = CFA_FP;
     else if (row->cfa_loaded && row->fp.where == AT_FP)
         rule.kind = CFA_AT_FP;
+    else
+        return last_frame(CUT_BY_RULE);
     return rule;
 }
 
-rule_t find_rule(bytes eh_frame_hdr, uintptr_t address) {
-    const rule_t none = {.kind = CFA_NONE};
+// One function's entry.
+struct fde {
+    struct cie cie;
+    struct range code;
+    bytes program, end;
+};
+
+static bool find_fde(bytes eh_frame_hdr, uintptr_t address, struct fde *fde) {
     bytes p = search_table(eh_frame_hdr, address);
     if (!p)
-        return none;
+        return false;
     uint32_t length = read_fixed(&p, 4);
-    bytes end = p + length, id = p;
-    struct cie cie;
-    if (length == UINT32_MAX || !read_cie(id - read_fixed(&p, 4), &cie))
-        return none;
-    struct machine m = {.cie = &cie, .location = read_pointer(&p, cie.encoding)};
-    if (address - m.location >= read_pointer(&p, cie.encoding & 0x0f))
-        return none;
-    if (cie.is_signal)
-        return (rule_t){.kind = CFA_CONTEXT};
-    if (cie.has_data) {
-        uint64_t size = read_unsigned(&p);
-        p += size;
+    bytes id = p;
+    fde->end = p + length;
+    if (length == UINT32_MAX || !read_cie(id - read_fixed(&p, 4), &fde->cie))
+        return false;
+    fde->code.start = read_pointer(&p, fde->cie.encoding);
+    fde->code.size = read_pointer(&p, fde->cie.encoding & 0x0f);
+    uint64_t data_size = fde->cie.has_data ? read_unsigned(&p) : 0;
+    fde->program = p + data_size;
+    return within(fde->code, address);
+}
+
+rule_t find_rule(bytes eh_frame_hdr, uintptr_t return_address) {
+    uintptr_t address = return_address - 1; // inside the call
+    struct fde fde;
+    if (!find_fde(eh_frame_hdr, address, &fde)) {
+        // No call returns to a function's first byte. makecontext plants that at a stack's base.
+        bool planted = find_fde(eh_frame_hdr, return_address, &fde);
+        return last_frame(planted ? NOT_CUT : CUT_WITHOUT_DATA);
     }
-    if (!run(&m, cie.program, cie.end, address))
-        return none;
+    if (fde.cie.is_signal)
+        return (rule_t){.kind = CFA_CONTEXT};
+    struct machine m = {.cie = &fde.cie, .location = fde.code.start};
+    if (!run(&m, fde.cie.program, fde.cie.end, address))
+        return last_frame(CUT_BY_RULE);
     m.initial = m.row;
-    return run(&m, p, end, address) ? reduce(&m.row) : none;
+    return run(&m, fde.program, fde.end, address) ? reduce(&m.row) : last_frame(CUT_BY_RULE);
 }

@@ -1,8 +1,6 @@
-// Which loaded file holds an address, and when one is unloaded.
-#include "shim.h"
+#include "modules.h"
 
-#include <string.h>
-#include <sys/auxv.h>
+#include <sys/mman.h>
 
 // The result of _dl_find_object, which is in glibc since 2.35; older headers lack it.
 struct found_object {
@@ -14,11 +12,13 @@ struct found_object {
 };
 
 static int (*find_object)(void *, struct found_object *);
+static __typeof__(dl_iterate_phdr) *iterate_headers;
 
 void find_loader_calls(void) {
 #ifndef WITHOUT_FIND_OBJECT // lets the tests take the path of an older glibc
-    find_object = next_symbol("_dl_find_object");
+    find_object = find_in_glibc("_dl_find_object").address;
 #endif
+    iterate_headers = find_in_glibc("dl_iterate_phdr").address;
 }
 
 static int search_headers(struct dl_phdr_info *info, size_t size UNUSED, void *data) {
@@ -48,13 +48,10 @@ INLINE uint64_t name_bit(const void *name, _Atomic uint64_t **word) {
     return 1ull << hash % 64;
 }
 
-void note_loader_free(void *block) {
+bool means_unloading(const void *block) {
     _Atomic uint64_t *word;
     uint64_t bit = name_bit(block, &word);
-    if (*word & bit) {
-        record_text(RECORD_UNLOAD, NULL, 0, NULL, 0);
-        new_generation();
-    }
+    return *word & bit;
 }
 
 bool find_module(uintptr_t address, struct module *module) {
@@ -67,7 +64,8 @@ bool find_module(uintptr_t address, struct module *module) {
                                  found.map->l_addr,
                                  found.map->l_name,
                                  found.eh_frame_hdr};
-    } else if (!dl_iterate_phdr(search_headers, &result)) { // this one takes the loader's lock
+    } else if (!iterate_headers || !iterate_headers(search_headers, &result)) {
+        // That one takes the loader's lock, which a thread that already holds it may take again.
         return false;
     }
     _Atomic uint64_t *word;
@@ -78,18 +76,25 @@ bool find_module(uintptr_t address, struct module *module) {
     return true;
 }
 
+struct headers {
+    const ElfW(Phdr) * first, *end;
+};
+
+static struct headers headers_of(const struct module *module) {
+    const ElfW(Phdr) *first = (const ElfW(Phdr) *)auxiliary_value(AT_PHDR);
+    if (!module->name[0] && module->bias == first_library()->l_addr) // the executable
+        return (struct headers){first, first + auxiliary_value(AT_PHNUM)};
+    const ElfW(Ehdr) *file = (const ElfW(Ehdr) *)module->range.start;
+    if (!after_prefix((const char *)file->e_ident, ELFMAG) ||
+        file->e_phoff + file->e_phnum * sizeof *first > 4096)
+        return (struct headers){0};
+    first = (const ElfW(Phdr) *)(module->range.start + file->e_phoff);
+    return (struct headers){first, first + file->e_phnum};
+}
+
 static size_t copy_build_id(const struct module *module, char *out) {
-    const ElfW(Phdr) *headers = (const ElfW(Phdr) *)getauxval(AT_PHDR);
-    size_t count = getauxval(AT_PHNUM);
-    if (module->name[0]) {
-        const ElfW(Ehdr) *file = (const ElfW(Ehdr) *)module->range.start;
-        if (memcmp(file->e_ident, ELFMAG, SELFMAG) != 0 ||
-            file->e_phoff + file->e_phnum * sizeof *headers > 4096)
-            return 0;
-        headers = (const ElfW(Phdr) *)(module->range.start + file->e_phoff);
-        count = file->e_phnum;
-    }
-    for (const ElfW(Phdr) *h = headers; h < headers + count; h++) {
+    struct headers headers = headers_of(module);
+    for (const ElfW(Phdr) *h = headers.first; h < headers.end; h++) {
         uintptr_t at = module->bias + h->p_vaddr, end = at + h->p_memsz;
         uintptr_t pad = h->p_align == 8 ? 7 : 3;
         while (h->p_type == PT_NOTE && at + sizeof(ElfW(Nhdr)) <= end) {
@@ -97,7 +102,7 @@ static size_t copy_build_id(const struct module *module, char *out) {
             uintptr_t body = (at + sizeof *note + note->n_namesz + pad) & ~pad;
             at = (body + note->n_descsz + pad) & ~pad;
             if (at <= end && note->n_type == NT_GNU_BUILD_ID && note->n_descsz <= 64 &&
-                note->n_namesz == 4 && memcmp(note + 1, "GNU", 4) == 0) {
+                note->n_namesz == 4 && same_text((const char *)(note + 1), "GNU")) {
                 memcpy(out, (const void *)body, note->n_descsz);
                 return note->n_descsz;
             }
@@ -106,16 +111,53 @@ static size_t copy_build_id(const struct module *module, char *out) {
     return 0;
 }
 
-// Writes the build ID, as it is in memory, and then the path. Returns their total length.
-size_t describe_module(const struct module *module, char *text, uint64_t *build_id_length) {
+size_t describe_module(const struct module *module, char text[MAX_TEXT],
+                       uint64_t *build_id_length) {
     size_t used = *build_id_length = copy_build_id(module, text);
-    const char *name = module->name[0] ? module->name : executable_path();
-    if (name[0] != '/' && strchr(name, '/') && !shim.sandboxed) {
-        long length = kernel(SYS_getcwd, (long)(text + used), 4000, 0, 0, 0, 0);
-        if (length > 0)
-            text[(used += length) - 1] = '/';
+    const char *name = module->name;
+    if (!name[0]) // the executable, or the shim when it hides its name from a sanitizer
+        name = module->bias == first_library()->l_addr ? shim.command : shim.own_path;
+    if (name[0] != '/' && has_slash(name) && !sandboxed()) {
+        long length = kernel(SYS_getcwd, text + used, 4000); // with its NUL
+        if (length > 0) {
+            used += length;
+            text[used - 1] = '/';
+        }
     }
-    size_t length = strnlen(name, MAX_TEXT - used);
+    size_t length = text_length(name, MAX_TEXT - used);
     memcpy(text + used, name, length);
     return used + length;
+}
+
+// Returns the protection that the loader gave an address of a module, or -1.
+static int protection_at(uintptr_t address) {
+    struct module module;
+    struct headers headers =
+        find_module(address, &module) ? headers_of(&module) : (struct headers){0};
+    for (const ElfW(Phdr) *h = headers.first; h < headers.end; h++)
+        if (h->p_type == PT_LOAD &&
+            within((struct range){module.bias + h->p_vaddr, h->p_memsz}, address))
+            return PROT_READ | (h->p_flags & PF_W ? PROT_WRITE : 0) |
+                   (h->p_flags & PF_X ? PROT_EXEC : 0);
+    return -1;
+}
+
+bool redefine(const struct definition *definitions, size_t count) {
+    uintptr_t low = UINTPTR_MAX, high = 0;
+    for (const struct definition *d = definitions; d < definitions + count; d++) {
+        low = (uintptr_t)d->symbol < low ? (uintptr_t)d->symbol : low;
+        high = (uintptr_t)(d->symbol + 1) > high ? (uintptr_t)(d->symbol + 1) : high;
+    }
+    int protection = count ? protection_at(low) : -1;
+    low &= -auxiliary_value(AT_PAGESZ);
+    // Code may share these pages, so they stay executable throughout if they were.
+    if (protection < 0 || kernel(SYS_mprotect, low, high - low, protection | PROT_WRITE) != 0)
+        return false;
+    for (const struct definition *d = definitions; d < definitions + count; d++) {
+        d->symbol->st_info = ELF64_ST_INFO(ELF64_ST_BIND(d->symbol->st_info), STT_FUNC);
+        // The loader passes over a symbol whose value is zero.
+        d->symbol->st_value = d->address ? (uintptr_t)d->address - d->library->l_addr : 0;
+    }
+    kernel(SYS_mprotect, low, high - low, protection);
+    return true;
 }

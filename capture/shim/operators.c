@@ -1,14 +1,13 @@
 // C++'s operator new and delete. Each goes to the next definition, whoever's that is.
 //
 // The C++ library's own call malloc and free, so they are recorded there. Those of jemalloc,
-// mimalloc and tcmalloc do not, so they are recorded here. If the program starts with no
-// definition at all, ours are withdrawn, and a plugin loaded later binds as it would without us.
-#include "shim.h"
+// mimalloc and tcmalloc do not, so they are recorded here. Each that the program starts with no
+// definition of is withdrawn, so that a plugin loaded later binds as it would without us.
+#include "modules.h"
+#include "record.h"
+#include "start.h"
 
 #include <stdlib.h>
-#include <string.h>
-#include <sys/auxv.h>
-#include <sys/mman.h>
 
 // Each operator takes at most three integer or pointer arguments, so one prototype serves all.
 // The second column says whether a `new` has an alignment for its second argument.
@@ -25,65 +24,51 @@
     X(_ZdaPvmSt11align_val_t, 0) X(_ZdaPvSt11align_val_tRKSt9nothrow_t, 0)
 // clang-format on
 
-#define DECLARE(name, aligned) static void *(*next##name)(uintptr_t, uintptr_t, uintptr_t);
-NEWS(DECLARE)
-DELETES(DECLARE)
+typedef void *operator_t(uintptr_t, uintptr_t, uintptr_t);
+
+// Returns NULL only if withdrawing failed, or the caller's reference was weak and already bound.
+#define NEXT_OPERATOR(name) ((operator_t *)ONCE((start(), next_address(#name))))
 
 // A call to the C++ library's operator is a tail call, so that malloc and free see the program as
 // their caller. A call to an allocator's is not, so that they see the shim.
-// With no next definition, we are only reached if withdrawing failed.
 #define DEFINE_NEW(name, aligned)                                                                  \
     EXPORT void *name(uintptr_t size, uintptr_t b, uintptr_t c) {                                  \
-        if (unlikely(!next##name) && (start(), !next##name))                                       \
+        operator_t *next = NEXT_OPERATOR(name);                                                    \
+        if (unlikely(!next))                                                                       \
             return aligned ? aligned_alloc(b, size) : malloc(size);                                \
-        if (!within(shim.allocator, (uintptr_t)next##name))                                        \
-            return next##name(size, b, c);                                                         \
-        void *block = next##name(size, b, c);                                                      \
+        if (!within(shim.allocator, (uintptr_t)next))                                              \
+            return next(size, b, c);                                                               \
+        void *block = next(size, b, c);                                                            \
         if (window())                                                                              \
             record_alloc(aligned ? RECORD_MEMALIGN : RECORD_MALLOC, block, size, b, CALLER);       \
         return block;                                                                              \
     }
 #define DEFINE_DELETE(name, aligned)                                                               \
     EXPORT void *name(uintptr_t block, uintptr_t b, uintptr_t c) {                                 \
-        if (unlikely(!next##name) && (start(), !next##name))                                       \
+        operator_t *next = NEXT_OPERATOR(name);                                                    \
+        if (unlikely(!next))                                                                       \
             return free((void *)block), NULL;                                                      \
-        if (!within(shim.allocator, (uintptr_t)next##name))                                        \
-            return next##name(block, b, c);                                                        \
+        if (!within(shim.allocator, (uintptr_t)next))                                              \
+            return next(block, b, c);                                                              \
         if (window() && block)                                                                     \
             record_free((void *)block, CALLER);                                                    \
-        next##name(block, b, c);                                                                   \
+        next(block, b, c);                                                                         \
         return NULL;                                                                               \
     }
 NEWS(DEFINE_NEW)
 DELETES(DEFINE_DELETE)
 
-// The loader passes over a symbol whose value is zero. The shim is linked with a DT_HASH, which
-// gives the number of symbols, and with its symbol table on pages that hold no code.
-static void withdraw_operators(void) {
-    ElfW(Sym) *symbols = NULL;
-    const char *names = NULL;
-    uint32_t count = 0;
-    for (const ElfW(Dyn) *entry = _DYNAMIC; entry->d_tag != DT_NULL; entry++) {
-        if (entry->d_tag == DT_SYMTAB)
-            symbols = (ElfW(Sym) *)entry->d_un.d_ptr;
-        else if (entry->d_tag == DT_STRTAB)
-            names = (const char *)entry->d_un.d_ptr;
-        else if (entry->d_tag == DT_HASH)
-            count = ((const uint32_t *)entry->d_un.d_ptr)[1];
+__attribute__((constructor)) static void withdraw_operators(void) {
+#define NAME(name, aligned) #name,
+    static const char *const names[] = {NEWS(NAME) DELETES(NAME)};
+    struct definition unwanted[COUNT(names)];
+    size_t count = 0;
+    start();
+    for (size_t i = 0; i < COUNT(names) && own_library(); i++) {
+        if (!find_next_version(names[i], NULL).address) {
+            unwanted[count] = find_in(own_library(), names[i]);
+            unwanted[count++].address = NULL;
+        }
     }
-    long first = (long)symbols & -getauxval(AT_PAGESZ), size = (long)(symbols + count) - first;
-    if (kernel(SYS_mprotect, first, size, PROT_READ | PROT_WRITE, 0, 0, 0) != 0)
-        return;
-    for (uint32_t i = 0; i < count; i++)
-        if (strncmp(names + symbols[i].st_name, "_Z", 2) == 0)
-            symbols[i].st_value = 0;
-    kernel(SYS_mprotect, first, size, PROT_READ, 0, 0, 0);
-}
-
-void find_operators(void) {
-    if (!next_symbol("_Znwm"))
-        return withdraw_operators();
-#define FIND(name, aligned) next##name = next_symbol(#name);
-    NEWS(FIND)
-    DELETES(FIND)
+    redefine(unwanted, count);
 }

@@ -1,4 +1,4 @@
-// The memory that the shim shares with the recorder. capture/shared.go mirrors this file.
+// The memory that the shim shares with the recorder. capture/internal/rings/layout.go mirrors it.
 //
 // The recorder makes one memfd per recording. Each process maps it at start-up and closes the
 // descriptor, so the program may close everything, fork, chroot or change user afterwards.
@@ -16,26 +16,26 @@
 // not returned, so nothing depended on it, and a stalled or killed thread holds up no one.
 #pragma once
 
-#include <pthread.h>
-#include <stdatomic.h>
-#include <stddef.h>
-#include <stdint.h>
+#include "base.h"
 
-#define PROTOCOL_VERSION 1
+#include <pthread.h>
+
+#define PROTOCOL_VERSION 2
 #define RINGS_VARIABLE "HEAPTAPE_RINGS=" // INODE:PATH
 
 enum {
-    SLOTS = 4096,
+    BANKS = 64,
+    SLOTS_PER_BANK = 64,
+    SLOTS = BANKS * SLOTS_PER_BANK,
     SMALL_RING_WORDS = 2048,
-    LARGE_RINGS = 64,
     LARGE_RING_WORDS = 1 << 17,
     LANES = 64,
-    REAPED = 4096,
     MAX_DEPTH = 1024,
     MAX_TEXT = 8192, // bytes in one record
 };
 
-// A record's first word is its kind, with the time in ticks, or a count, shifted left by 8.
+// A record's first word is its kind, with the value before the semicolon shifted left by 8.
+// "Latest" is control.processes at that moment: a later process has a higher number.
 enum record_kind {
     RECORD_MALLOC = 1,     // time; stack, address, size
     RECORD_CALLOC = 2,     // time; stack, address, size
@@ -44,27 +44,63 @@ enum record_kind {
     RECORD_FREE = 5,       // time; stack, address
     RECORD_RESIZING = 6,   // 0; stack, address. Written before the real realloc
     RECORD_TURN = 16,      // the turn
-    RECORD_STACK = 17,     // frames; hash, then return addresses from the outermost
+    RECORD_STACK = 17,     // frames; hash, enum cut, then return addresses from the outermost
     RECORD_MODULE = 18,    // bytes; start, end, load bias, build ID's length, build ID and path
     RECORD_COMMAND = 19,   // bytes; the executable and the arguments, each ending in NUL
-    RECORD_EXEC = 20,      // bytes; pid, the program that it is about to run
-    RECORD_EXEC_FAIL = 21, // 0; pid
+    RECORD_EXEC = 20,      // bytes; pid, its namespace, latest, enum obstacle, the program's path
+    RECORD_EXEC_FAIL = 21, // 0; the same four fields as the exec that failed
     RECORD_UNLOAD = 22,    // 0. Stack hashes from before will not be used for much longer
+    RECORD_REAPED = 23,    // 0; pid, latest, wait status
+    RECORD_BYPASS = 24,    // bytes; enum bypass, a name
 };
 
 #define NO_MODULE (1ull << 63) // set in a return address that no loaded file covers
+
+// Why a stack ends before its outermost frame. The values are those of trace.CutReason.
+enum cut { NOT_CUT, CUT_AT_DEPTH, CUT_WITHOUT_DATA, CUT_BY_RULE, CUT_UNREADABLE };
+
+// Why a program that is about to be run will not be recorded.
+enum obstacle {
+    NO_OBSTACLE,
+    OBSTACLE_ARCHITECTURE,
+    OBSTACLE_USER,
+    OBSTACLE_ROOT,
+    OBSTACLE_FILTER,
+    OBSTACLE_PROC,
+    OBSTACLE_ENVIRONMENT,
+    OBSTACLE_ADDRESS_LIMIT, // the only one that is not certain
+};
+
+// How heap calls may go round the shim, and what the record's name then is.
+enum bypass {
+    BYPASS_AHEAD,     // the library whose malloc comes before ours; empty for the executable
+    BYPASS_SANITIZER, // the sanitizer's library
+    BYPASS_IMPORT,    // a function of the allocator's that the program calls and we do not wrap
+    BYPASS_DEEPBIND,  // the plugin
+    BYPASS_DLMOPEN,   // the plugin
+    BYPASS_LOOK_UP,   // the function that dlsym was asked for, with a handle
+};
 
 enum stacks_mode { STACKS_OFF, STACKS_ALLOCS, STACKS_ALL };
 enum clock_mode { TICKS_MONOTONIC, TICKS_TSC, TICKS_PUBLISHED };
 enum closed_reason { STILL_OPEN, CLOSED_BY_RECORDER, CLOSED_BY_SHIM, CLOSED_AS_OVERWRITTEN };
 
+// How a process is known. Each is zero if the process could not find it out.
+struct pids {
+    uint32_t own;       // as getpid gives it
+    uint32_t namespace; // the inode of the pid namespace in which that holds
+    uint32_t in_proc;   // its directory in the recorder's /proc
+};
+
 struct slot {
     // The thread holds this robust mutex for life. However it ends, the kernel marks the mutex,
     // and the recorder knows that the ring is free. No destructor could run late enough.
     _Alignas(64) pthread_mutex_t alive;
+    void *link; // in a robust list of the shim's own, for a thread that has none from glibc
     _Alignas(64) _Atomic uint32_t ready;
-    uint32_t process, parent, pid, tid;
-    _Atomic uint32_t large; // the large ring's number plus one; changes only while head == tail
+    uint32_t process, parent, tid;
+    struct pids pids;
+    _Atomic uint32_t large; // the large ring's bank plus one; changes only while head == tail
     uint64_t started;       // the process's start, in ticks
     char name[16];
     _Alignas(64) _Atomic uint32_t head;
@@ -77,6 +113,8 @@ struct control {
     uint32_t version, stacks, max_depth, clock;
     _Atomic uint32_t closed;
     uint64_t tick_origin;
+    uint64_t proc_device;    // tells the recorder's /proc from any other
+    uint32_t proc_namespace; // the pid namespace that it shows, if that is the recorder's own
 
     _Alignas(64) _Atomic uint32_t recorder; // a robust futex, marked if the recorder dies
     _Atomic uint32_t sleeping;              // a futex
@@ -84,23 +122,24 @@ struct control {
     _Atomic uint64_t now;                   // its clock, for a process that may not read one
 
     _Alignas(64) _Atomic uint32_t processes;
-    _Atomic uint32_t reaped_count;
+    _Atomic uint32_t waits; // rises while any thread is waiting for the recorder
     _Atomic uint64_t lost;
     _Atomic uint64_t large_taken;
     uint32_t request; // from `heaptape pause` and `heaptape resume` to the recorder
 };
 
-struct shared {
-    struct control control;
-    _Alignas(512) _Atomic uint64_t slots_taken[SLOTS / 64];
-    struct {
-        _Alignas(64) _Atomic uint64_t turn;
-    } lanes[LANES];                  // a process uses lane process % LANES
-    _Atomic uint64_t reaped[REAPED]; // pid << 32 | wait status
-    _Alignas(65536) struct slot slots[SLOTS];
-    uint64_t small_rings[SLOTS][SMALL_RING_WORDS];
-    uint64_t large_rings[LARGE_RINGS][LARGE_RING_WORDS];
+// A process that is short of address space maps only the first few banks.
+struct bank {
+    uint64_t small_rings[SLOTS_PER_BANK][SMALL_RING_WORDS];
+    uint64_t large_ring[LARGE_RING_WORDS];
 };
 
-_Static_assert(sizeof(struct slot) == 256 && sizeof(struct control) == 192, "see shared.go");
-_Static_assert(offsetof(struct shared, reaped) == 5120, "see shared.go");
+struct shared {
+    struct control control;
+    _Alignas(512) _Atomic uint64_t slots_taken[BANKS];
+    struct {
+        _Alignas(64) _Atomic uint64_t turn;
+    } lanes[LANES]; // a process uses lane process % LANES
+    _Alignas(65536) struct slot slots[SLOTS];
+    struct bank banks[BANKS];
+};

@@ -2,7 +2,7 @@
 // most calls find their stack here, and confirm it with independent loads and no step at all.
 #pragma once
 
-#include "shim.h"
+#include "unwind.h"
 
 struct recalled {
     struct registers at;
@@ -48,7 +48,7 @@ INLINE void memorise(struct unwinder *u) {
     struct recall *r = &u->recall;
     const struct frame *top = &u->frames[u->depth - 1];
     uintptr_t sp = top->at.sp;
-    if (!u->reusable || sp < u->stack_low || sp >= u->stack_top)
+    if (!u->reusable || sp < u->stack.low || sp >= u->stack.top)
         return;
     uint32_t groups = (top->checks + 3) / 4;
     uint32_t words = (sizeof(struct recalled) + groups * sizeof(struct group)) / 8;
@@ -58,7 +58,7 @@ INLINE void memorise(struct unwinder *u) {
     *entry = (struct recalled){top->at, top->hash, groups, top->needs_fp};
     for (uint32_t i = 0; i < 4 * groups; i++) {
         const struct check *check = &u->checks[i < top->checks ? top->checks - 1 - i : 0];
-        if ((uintptr_t)check->address - sp >= u->stack_top - sp)
+        if ((uintptr_t)check->address - sp >= u->stack.top - sp)
             return;
         entry->group[i / 4].offset[i % 4] = (uintptr_t)check->address - sp;
         entry->group[i / 4].value[i % 4] = check->value;

@@ -1,22 +1,8 @@
 // The usual path: one event, from its stack to its words in the ring.
+#include "record.h"
+#include "modules.h"
 #include "recall.h"
-
-#include <string.h>
-#include <time.h>
-
-INLINE uint64_t ticks(void) {
-#if defined(__x86_64__)
-    if (likely(shim.clock == TICKS_TSC))
-        return __builtin_ia32_rdtsc() - shim.tick_origin;
-#endif
-    if (shim.clock == TICKS_PUBLISHED)
-        return peek(shim.control->now);
-    struct timespec now;
-    clock_gettime(CLOCK_MONOTONIC, &now);
-    return now.tv_sec * 1000000000ull + now.tv_nsec - shim.tick_origin;
-}
-
-uint64_t read_ticks(void) { return ticks(); }
+#include "ring.h"
 
 // Every enter, whatever it returns, is paired with a leave.
 INLINE struct ring *enter(void) {
@@ -117,7 +103,8 @@ static void send_module(struct ring *ring, const struct module *module) {
 }
 
 __attribute__((noinline)) static void send_stack(struct ring *ring, uint64_t hash,
-                                                 const struct frame *frames, uint32_t depth) {
+                                                 const struct frame *frames, uint32_t depth,
+                                                 enum cut cut) {
     uint64_t homeless[MAX_DEPTH / 64] = {0};
     struct module module = {0};
     for (uint32_t i = 0; i < depth; i++) {
@@ -129,10 +116,11 @@ __attribute__((noinline)) static void send_stack(struct ring *ring, uint64_t has
             homeless[i / 64] |= 1ull << i % 64;
     }
     struct writer w;
-    if (!begin(ring, &w, 2 + depth))
+    if (!begin(ring, &w, 3 + depth))
         return;
     put(&w, RECORD_STACK | depth << 8);
     put(&w, hash);
+    put(&w, cut);
     for (uint32_t i = 0; i < depth; i++)
         put(&w, frames[i].at.pc | (homeless[i / 64] >> i % 64 & 1 ? NO_MODULE : 0));
     publish(ring, &w);
@@ -143,7 +131,7 @@ __attribute__((noinline)) static uint64_t walk(struct ring *ring, const struct r
     struct unwinder *u = ring->unwinder;
     uint64_t hash = unwind(u, caller, ring->seed);
     if (!was_sent(hash))
-        send_stack(ring, hash, u->frames, u->depth);
+        send_stack(ring, hash, u->frames, u->depth, u->cut);
     memorise(u);
     return hash;
 }
@@ -156,7 +144,7 @@ INLINE uint64_t stack_of(struct ring *ring, const struct registers *caller, bool
         return recall(&ring->unwinder->recall, caller) ?: walk(ring, caller);
     uint64_t hash = (ring->seed ^ caller->pc) * GOLDEN;
     if (unlikely(!was_sent(hash)))
-        send_stack(ring, hash, &(struct frame){.at = *caller}, 1);
+        send_stack(ring, hash, &(struct frame){.at = *caller}, 1, NOT_CUT);
     return hash;
 }
 
@@ -177,9 +165,11 @@ INLINE void write_call(struct ring *ring, enum record_kind kind, uint64_t stack,
     publish(ring, &w);
 }
 
+// An allocator that calls its own entry points reaches us again, for the same block.
 INLINE bool is_nested(const struct registers *caller) {
     return unlikely(shim.self.size) &&
-           (within(shim.self, caller->pc) || within(shim.allocator, caller->pc));
+           (within(shim.self, caller->pc) ||
+            (within(shim.allocator, caller->pc) && serves_another_call(caller)));
 }
 
 void record_alloc(enum record_kind kind, void *block, size_t size, uint64_t extra,
@@ -195,8 +185,10 @@ void record_alloc(enum record_kind kind, void *block, size_t size, uint64_t extr
 void record_free(void *block, const struct registers *caller) {
     if (is_nested(caller))
         return;
-    if (unlikely(within(shim.loader, caller->pc)))
-        note_loader_free(block);
+    if (unlikely(within(shim.loader, caller->pc)) && means_unloading(block)) {
+        record_text(RECORD_UNLOAD, NULL, 0, NULL, 0);
+        new_generation();
+    }
     struct ring *ring = enter();
     if (ring)
         write_call(ring, RECORD_FREE, stack_of(ring, caller, shim.stacks == STACKS_ALL), block, 0,
@@ -210,8 +202,10 @@ void *record_realloc(void *old, size_t size, const struct registers *caller) {
     uint32_t before = window();
     uint64_t stack = 0;
     struct ring *ring = enter();
-    if (ring)
-        write_call(ring, RECORD_RESIZING, stack = stack_of(ring, caller, true), old, 0, 0);
+    if (ring) {
+        stack = stack_of(ring, caller, true);
+        write_call(ring, RECORD_RESIZING, stack, old, 0, 0);
+    }
     leave();
 
     void *block = shim.real.realloc(old, size);
@@ -220,7 +214,8 @@ void *record_realloc(void *old, size_t size, const struct registers *caller) {
     if (after && after != before && block) // a new window: the old block is from before it
         record_alloc(RECORD_REALLOC, block, size, 0, caller);
     if (after && after == before) {
-        if ((ring = enter()))
+        ring = enter();
+        if (ring)
             write_call(ring, RECORD_REALLOC, stack, block, size, (uintptr_t)old);
         leave();
     }

@@ -1,12 +1,10 @@
 // The slow paths of a ring: claiming one, and waiting for room.
+#include "ring.h"
 #include "recall.h"
 
-#include <linux/futex.h>
-#include <string.h>
 #include <sys/prctl.h>
-#include <time.h>
 
-__thread struct thread thread;
+THREAD_LOCAL struct thread thread;
 
 // A recorder that makes no round for this long (it is stopped, or its disk hangs) is given up on.
 // Only time spent waiting counts, so stopping the program and the recorder together is harmless.
@@ -17,13 +15,14 @@ struct patience {
 };
 
 static void wake_recorder(void) {
-    if (!shim.sandboxed && atomic_exchange(&shim.control->sleeping, 0))
-        kernel(SYS_futex, (long)&shim.control->sleeping, FUTEX_WAKE, 1, 0, 0, 0);
+    if (!sandboxed() && atomic_exchange(&shim.control->sleeping, 0))
+        kernel(SYS_futex, &shim.control->sleeping, FUTEX_WAKE, 1);
 }
 
+// Not the vDSO's clock, which reads the time-stamp counter; the program may have forbidden that.
 static uint64_t kernel_time(void) {
     struct timespec now = {0};
-    kernel(SYS_clock_gettime, CLOCK_MONOTONIC, (long)&now, 0, 0, 0, 0);
+    kernel(SYS_clock_gettime, CLOCK_MONOTONIC, &now);
     return now.tv_sec * 1000000000ull + now.tv_nsec;
 }
 
@@ -44,22 +43,25 @@ static bool wait_for_recorder(struct patience *patience, _Atomic uint32_t *word,
         control->window = 0;
         return false;
     }
-    if (shim.sandboxed) {
+    control->waits++;
+    if (sandboxed()) {
         spin_pause();
         patience->waited += SPIN_NS;
         return true;
     }
     wake_recorder();
     uint64_t before = kernel_time();
-    kernel(SYS_futex, (long)word, FUTEX_WAIT, seen, (long)&(struct timespec){0, nap}, 0, 0);
+    struct timespec timeout = {0, nap};
+    kernel(SYS_futex, word, FUTEX_WAIT, seen, &timeout);
     uint64_t slept = kernel_time() - before;
     patience->waited += slept < NAP_NS ? slept : NAP_NS;
     return true;
 }
 
-static int take_bit(_Atomic uint64_t *words, int count) {
-    for (int i = 0; i < count; i++)
-        for (uint64_t seen = words[i]; ~seen;)
+// Sets the lowest clear bit among the first `count`, and returns its number, or -1.
+static int take_bit(_Atomic uint64_t *words, uint32_t count) {
+    for (uint32_t i = 0; 64 * i < count; i++)
+        for (uint64_t seen = words[i]; ~seen && 64 * i + __builtin_ctzll(~seen) < count;)
             if (atomic_compare_exchange_weak(&words[i], &seen, seen | (seen + 1)))
                 return 64 * i + __builtin_ctzll(~seen);
     return -1;
@@ -72,25 +74,15 @@ static int take_slot(struct ring *ring) {
     _Atomic uint32_t nothing = 0;
     for (uint64_t first = shim.control->rounds;;) {
         bool last_try = ring->starved || shim.control->rounds - first > 2;
-        int slot = take_bit(shim.shared->slots_taken, SLOTS / 64);
+        int slot = take_bit(shim.shared->slots_taken, shim.banks * SLOTS_PER_BANK);
         if (slot >= 0 || last_try || !wait_for_recorder(&patience, &nothing, 0, NAP_NS / 50))
             return slot;
     }
 }
 
-// Locks the slot's mutex, and returns the thread's ID, which that stores without a system call.
-static uint32_t hold_for_life(struct slot *slot) {
-    pthread_mutexattr_t attributes;
-    pthread_mutexattr_init(&attributes);
-    pthread_mutexattr_setpshared(&attributes, PTHREAD_PROCESS_SHARED);
-    pthread_mutexattr_setrobust(&attributes, PTHREAD_MUTEX_ROBUST);
-    if (pthread_mutex_init(&slot->alive, &attributes) == 0 &&
-        pthread_mutex_trylock(&slot->alive) == 0)
-        return slot->alive.__data.__lock & FUTEX_TID_MASK;
-    return kernel(SYS_gettid, 0, 0, 0, 0, 0, 0); // an emulator without robust lists
-}
-
 static bool claim(struct ring *ring) {
+    // Asked first: a thread that is killed between taking a slot and holding it loses that slot.
+    bool on_own_list = needs_own_list();
     int number = take_slot(ring);
     if (number < 0) {
         ring->starved = true;
@@ -99,11 +91,11 @@ static bool claim(struct ring *ring) {
     }
     struct slot *slot = &shim.shared->slots[number];
     struct identity *identity = shim.identity;
-    uint32_t tid = hold_for_life(slot);
+    slot->tid = hold_for_life(slot, on_own_list);
     if (!identity->seed)
-        identify(tid);
+        identify(slot->tid);
     *ring = (struct ring){
-        .words = shim.shared->small_rings[number],
+        .words = shim.shared->banks[number / SLOTS_PER_BANK].small_rings[number % SLOTS_PER_BANK],
         .mask = SMALL_RING_WORDS - 1,
         .slot = slot,
         .unwinder = shim.stacks == STACKS_OFF ? NULL : unwinder_for_slot(number),
@@ -113,11 +105,10 @@ static bool claim(struct ring *ring) {
     };
     slot->process = identity->process;
     slot->parent = identity->parent;
-    slot->pid = identity->pid;
-    slot->tid = tid;
+    slot->pids = identity->pids;
     slot->started = identity->started;
-    if (!shim.sandboxed)
-        kernel(SYS_prctl, PR_GET_NAME, (long)slot->name, 0, 0, 0, 0);
+    if (!sandboxed())
+        kernel(SYS_prctl, PR_GET_NAME, slot->name);
     slot->ready = 1;
     return true;
 }
@@ -163,10 +154,12 @@ bool make_room(struct ring *ring, uint32_t words) {
     if (ring->head - ring->slot->tail > size - words) {
         if (!wait_until_used_is(ring, size == SMALL_RING_WORDS ? 0 : size - words))
             return false;
-        int large = size == SMALL_RING_WORDS ? take_bit(&shim.control->large_taken, 1) : -1;
+        int large =
+            size == SMALL_RING_WORDS ? take_bit(&shim.control->large_taken, shim.banks) : -1;
         if (large >= 0) {
-            ring->words = shim.shared->large_rings[large];
-            ring->mask = (size = LARGE_RING_WORDS) - 1;
+            ring->words = shim.shared->banks[large].large_ring;
+            size = LARGE_RING_WORDS;
+            ring->mask = size - 1;
             ring->slot->large = large + 1;
         }
     }
@@ -182,6 +175,6 @@ void name_thread(const char *name) {
     struct ring *ring = &thread.rings[0];
     if (ring->slot && ring->process == shim.identity->process) {
         memset(ring->slot->name, 0, sizeof ring->slot->name);
-        memcpy(ring->slot->name, name, strnlen(name, sizeof ring->slot->name - 1));
+        memcpy(ring->slot->name, name, text_length(name, sizeof ring->slot->name - 1));
     }
 }

@@ -5,14 +5,13 @@
 //     If they all still hold their values, the rest of the stack is the same. These loads do not
 //     depend on each other, so they cost about a cycle each, where a step costs ten or more.
 //  3. Hash the new frames on to the hash of the kept ones. The 64-bit hash names the stack.
-#include "shim.h"
+#include "unwind.h"
+#include "modules.h"
 
 #include <errno.h>
 #include <sys/mman.h>
 #include <sys/resource.h>
 #include <ucontext.h>
-
-extern void *__libc_stack_end;
 
 struct step {
     struct registers at;
@@ -27,8 +26,11 @@ static _Alignas(64) struct { _Atomic uint64_t check, bits; } rules[1 << RULE_BIT
 COLD static rule_t learn_rule(uintptr_t pc, uint64_t key) {
     struct module module;
     if (!find_module(pc - 1, &module)) // not cached: a library may yet be loaded here
-        return (rule_t){.kind = CFA_NONE};
-    rule_t rule = find_rule(module.eh_frame_hdr, pc - 1);
+        return last_frame(CUT_WITHOUT_DATA);
+    rule_t rule = find_rule(module.eh_frame_hdr, pc);
+    // The loader's first function, under which constructors run, has no unwind data.
+    if (within(shim.loader, pc) && rule.bits == last_frame(CUT_WITHOUT_DATA).bits)
+        rule = last_frame(NOT_CUT);
     __typeof__(rules[0][0]) *set = rules[key >> (64 - RULE_BITS)];
     for (int way = 3; way >= 0; way--) {
         uint64_t check = way ? peek(set[way - 1].check) : key ^ rule.bits;
@@ -56,34 +58,41 @@ enum { PAGE = 4096, USUAL_STACK = 8 << 20, LARGEST_STACK = 1 << 30 };
 
 // The kernel reads the new mask before it looks at `how`, and a bad `how` changes nothing.
 static bool probe(uintptr_t address) {
-    return address && kernel(SYS_rt_sigprocmask, -1, address, 0, 8, 0, 0) == -EINVAL;
+    return address && kernel(SYS_rt_sigprocmask, -1, address, 0, 8) == -EINVAL;
 }
 
-INLINE bool maybe_on_stack(const struct unwinder *u, uintptr_t address) {
-    return address < u->stack_low && address >= u->stack_floor;
+INLINE bool maybe_on_stack(const struct stack_bounds *stack, uintptr_t address) {
+    return address < stack->low && address >= stack->floor;
 }
 
 // The thread's own stack is probed once, page by page down to where it is in use. Under seccomp,
 // an address within the usual size of the top is taken to be on it.
-COLD static void extend_stack(struct unwinder *u, uintptr_t sp) {
-    if (shim.sandboxed && u->stack_top - sp < USUAL_STACK)
-        u->stack_low = sp & -PAGE;
-    while (!shim.sandboxed && maybe_on_stack(u, sp)) {
-        if (probe(u->stack_low - PAGE))
-            u->stack_low -= PAGE;
+COLD static void extend_stack(struct stack_bounds *stack, uintptr_t sp) {
+    if (sandboxed() && stack->top - sp < USUAL_STACK)
+        stack->low = sp & -PAGE;
+    while (!sandboxed() && maybe_on_stack(stack, sp)) {
+        if (probe(stack->low - PAGE))
+            stack->low -= PAGE;
         else
-            u->stack_floor = u->stack_low;
+            stack->floor = stack->low;
     }
 }
 
 // On any other stack (a coroutine's, or a signal stack) each walk probes each page that it enters.
 COLD static bool find_readable(uintptr_t address, uintptr_t *page) {
-    return !shim.sandboxed && probe(address) && (*page = address & -PAGE);
+    if (sandboxed() || !probe(address))
+        return false;
+    *page = address & -PAGE;
+    return true;
 }
 
-INLINE bool load(struct unwinder *u, uintptr_t *page, uintptr_t address, uintptr_t *value) {
-    if (unlikely(address % 8) || (unlikely(address - u->stack_low >= u->stack_top - u->stack_low) &&
-                                  (address & -PAGE) != *page && !find_readable(address, page)))
+// *page is the last page off the thread's own stack that was found readable.
+INLINE bool load(const struct stack_bounds *stack, uintptr_t *page, uintptr_t address,
+                 uintptr_t *value) {
+    if (unlikely(address % 8))
+        return false;
+    if (unlikely(address - stack->low >= stack->top - stack->low) && (address & -PAGE) != *page &&
+        !find_readable(address, page))
         return false;
     *value = *(const uintptr_t *)address;
     return true;
@@ -112,13 +121,14 @@ INLINE struct places places_of(const struct step *step, uintptr_t cfa) {
     return places;
 }
 
-INLINE bool step_out(struct unwinder *u, uintptr_t *page, const struct step *step,
+// Moves `at` to the step's caller. If that fails with at->pc zero, the stack has ended there.
+INLINE bool step_out(const struct stack_bounds *stack, uintptr_t *page, const struct step *step,
                      struct registers *at) {
     rule_t rule = step->rule;
     at->sp = (rule.kind == CFA_SP ? at->sp : at->fp) + rule.cfa_offset;
     if (unlikely(rule.kind > CFA_FP)) {
         uintptr_t place = places_of(step, 0).sp;
-        if (!place || !load(u, page, place, &at->sp))
+        if (!place || !load(stack, page, place, &at->sp))
             return false;
     }
     if (unlikely(at->sp <= step->at.sp) && rule.kind != CFA_CONTEXT)
@@ -126,8 +136,8 @@ INLINE bool step_out(struct unwinder *u, uintptr_t *page, const struct step *ste
     struct places places = places_of(step, at->sp);
     if (unlikely(rule.fp_below == FP_LOST))
         at->fp = 0;
-    if (!load(u, page, places.pc, &at->pc) || (places.fp && !load(u, page, places.fp, &at->fp)) ||
-        !at->pc)
+    if (!load(stack, page, places.pc, &at->pc) ||
+        (places.fp && !load(stack, page, places.fp, &at->fp)) || !at->pc)
         return false;
     // An interrupted instruction is made to look like a return address, which is one past its call.
     at->pc = plain_address(at->pc) + (rule.kind == CFA_CONTEXT);
@@ -162,14 +172,27 @@ INLINE uint64_t commit(struct unwinder *u, uint32_t kept, uint32_t count, uint64
     return hash;
 }
 
+// Says why a walk went no further than a step.
+INLINE enum cut why_it_ended(const struct step *step, const struct registers *next, bool too_deep) {
+    if (step->rule.kind == CFA_NONE)
+        return step->rule.cfa_offset;
+    if (too_deep)
+        return CUT_AT_DEPTH;
+    if (!next->pc)
+        return NOT_CUT;
+    return step->rule.kind == CFA_CONTEXT ? CUT_BY_RULE : CUT_UNREADABLE;
+}
+
+INLINE uint64_t rule_salt(void) { return peek(shim.generation) << 48; }
+
 uint64_t unwind(struct unwinder *u, const struct registers *caller, uint64_t seed) {
-    const uint64_t salt = peek(shim.generation) << 48;
+    const uint64_t salt = rule_salt();
     const struct frame *frames = u->frames;
     uint32_t candidates = u->reusable ? u->depth : 0, count = 0;
     struct registers at = *caller;
     uintptr_t page = (at.sp - 8) & -PAGE; // our own frame is here
-    if (unlikely(maybe_on_stack(u, at.sp)))
-        extend_stack(u, at.sp);
+    if (unlikely(maybe_on_stack(&u->stack, at.sp)))
+        extend_stack(&u->stack, at.sp);
     for (;;) {
         while (candidates && frames[candidates - 1].at.sp < at.sp)
             candidates--;
@@ -188,16 +211,34 @@ uint64_t unwind(struct unwinder *u, const struct registers *caller, uint64_t see
         struct step *step = &u->steps[count++];
         *step = (struct step){at, rule_at(at.pc, salt)};
         if (step->rule.kind == CFA_NONE || count == shim.max_depth ||
-            !step_out(u, &page, step, &at)) {
+            !step_out(&u->stack, &page, step, &at)) {
             u->reusable = step->rule.kind == CFA_NONE; // no check says why any other walk ended
-            return commit(u, 0, count, seed);
+            u->cut = why_it_ended(step, &at, count == shim.max_depth);
+            return commit(u, 0, count, seed + u->cut * GOLDEN);
         }
     }
 }
 
+// It does if its frames lead through the allocator's library to the shim. They need not: a large
+// library may hold both an allocator and code that uses it.
+bool serves_another_call(const struct registers *caller) {
+    enum { DEEPEST_ALLOCATOR = 8 };
+    const struct stack_bounds unknown = {0};
+    struct registers at = *caller;
+    uintptr_t page = (at.sp - 8) & -PAGE;
+    for (int depth = 0; within(shim.allocator, at.pc); depth++) {
+        struct step step = {at, rule_at(at.pc, rule_salt())};
+        if (depth == DEEPEST_ALLOCATOR || step.rule.bits == last_frame(NOT_CUT).bits)
+            return false;
+        if (step.rule.kind == CFA_NONE || !step_out(&unknown, &page, &step, &at))
+            return true; // the likelier answer
+    }
+    return within(shim.self, at.pc);
+}
+
 // A thread's unwinder is mapped when its slot is first used, and serves that slot's later threads.
 
-enum { RESERVED_UNWINDERS = 256 };
+enum { RESERVED_PER_BANK = 4 };
 static struct unwinder *unwinders[SLOTS];
 static char *reserve;
 static _Atomic uint32_t reserve_used;
@@ -210,44 +251,44 @@ static size_t unwinder_size(void) {
 
 static void *map_unwinders(size_t count) {
     long address = kernel(SYS_mmap, 0, count * unwinder_size(), PROT_READ | PROT_WRITE,
-                          MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+                          MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1);
     return address < 0 ? NULL : (void *)address;
 }
 
 // Sets memory aside for threads that start when system calls are forbidden.
 void reserve_unwinders(void) {
     if (!reserve)
-        reserve = map_unwinders(RESERVED_UNWINDERS);
+        reserve = map_unwinders(RESERVED_PER_BANK * shim.banks);
 }
 
 // glibc puts a thread's descriptor at the top of its stack. The main thread's is elsewhere, and
 // the kernel keeps the space below that stack clear, up to its limit.
-static void find_stack(struct unwinder *u) {
+static struct stack_bounds find_stack(void) {
     struct rlimit limit = {0};
-    if (!shim.sandboxed && kernel(SYS_prlimit64, 0, RLIMIT_STACK, 0, (long)&limit, 0, 0) == 0)
+    if (!sandboxed() && kernel(SYS_prlimit64, 0, RLIMIT_STACK, 0, &limit) == 0)
         main_stack_size = limit.rlim_cur < LARGEST_STACK ? limit.rlim_cur : LARGEST_STACK;
-    uintptr_t here = (uintptr_t)__builtin_frame_address(0), self = (uintptr_t)pthread_self();
-    bool is_main = (uintptr_t)__libc_stack_end - here < main_stack_size;
-    u->stack_top = is_main ? (uintptr_t)__libc_stack_end : self & -8;
-    u->stack_low = (is_main ? here : self) & -PAGE;
+    uintptr_t here = (uintptr_t)__builtin_frame_address(0);
+    bool is_main = main_stack_top() - here < main_stack_size;
+    uintptr_t top = is_main ? main_stack_top() : thread_pointer() & -8;
     uintptr_t size = is_main ? main_stack_size : LARGEST_STACK;
-    u->stack_floor = u->stack_top > size ? u->stack_top - size : PAGE;
+    return (struct stack_bounds){
+        .low = (is_main ? here : top) & -PAGE, .top = top, .floor = top > size ? top - size : PAGE};
 }
 
 struct unwinder *unwinder_for_slot(uint32_t slot) {
     struct unwinder *u = unwinders[slot];
-    if (!u && !shim.sandboxed)
+    if (!u && !sandboxed())
         u = map_unwinders(1);
     if (!u && reserve) {
         uint32_t index = reserve_used++;
-        u = index < RESERVED_UNWINDERS ? (struct unwinder *)(reserve + index * unwinder_size())
-                                       : NULL;
+        if (index < RESERVED_PER_BANK * shim.banks)
+            u = (struct unwinder *)(reserve + index * unwinder_size());
     }
     if (!u)
         return NULL;
     u->frames = (struct frame *)(u + 1);
     u->steps = (struct step *)(u->frames + shim.max_depth);
     u->checks = (struct check *)(u->steps + shim.max_depth);
-    find_stack(u);
+    u->stack = find_stack();
     return unwinders[slot] = u;
 }

@@ -33,6 +33,8 @@ type Catalog struct {
 	Stacks    []Stack
 	Symbols   []Symbol
 	Warnings  []Warning
+	Cuts      []Cut
+	Omissions []Omission
 }
 
 // Process returns the entry for an ID, which must not be zero.
@@ -154,6 +156,42 @@ type Warning struct {
 	Text string `text:"text"`
 }
 
+// A Cut says that a stack ends before its outermost frame, and so does every stack inside it.
+type Cut struct {
+	Stack  StackID   `text:"stack"` // one with no Caller
+	Reason CutReason `text:"reason"`
+}
+
+// A CutReason says why a stack could not be followed further.
+type CutReason uint8
+
+// The values are those stored in a trace.
+const (
+	CutAtDepth     CutReason = 1 // it had more frames than the recording kept
+	CutWithoutData CutReason = 2 // the code has no unwind data, as a JIT's has none
+	CutByRule      CutReason = 3 // the unwind data uses a rule that heaptape does not follow
+	CutUnreadable  CutReason = 4 // the unwind data led to memory that could not be read
+)
+
+// An Omission says that some of a process's calls are not in the trace. A [Warning] says which,
+// and what to do about it.
+type Omission struct {
+	Process ProcessID `text:"process"`
+	Cause   Cause     `text:"cause"`
+}
+
+// A Cause says why calls are missing.
+type Cause uint8
+
+// The values are those stored in a trace.
+const (
+	// Bypassed means that calls on the recorded heap went round the shim, so a block may be seen
+	// only as it comes, or only as it goes.
+	Bypassed Cause = 1
+	// UnseenAllocator means that the process has another heap, none of whose calls were seen.
+	UnseenAllocator Cause = 2
+)
+
 // A table describes one kind of catalog record to both the binary and the text form.
 type table struct {
 	tag     byte
@@ -172,6 +210,8 @@ var tables = []table{
 	{tagStack, "stack", "Stacks", maxFrames, false},
 	{tagSymbol, "symbol", "Symbols", maxFrames, false},
 	{tagWarning, "warning", "Warnings", maxWarnings, false},
+	{tagCut, "cut", "Cuts", maxFrames, false},
+	{tagOmission, "omission", "Omissions", maxFrames, false},
 }
 
 func (t table) of(c *Catalog) reflect.Value { return reflect.ValueOf(c).Elem().FieldByName(t.field) }
@@ -210,6 +250,10 @@ func (c *checkedCatalog) put(t table, id uint64, entry reflect.Value) error {
 		sound = int(e.Module) <= len(c.Modules)
 	case Symbol:
 		sound = int(e.Module) <= len(c.Modules)
+	case Cut:
+		sound = e.Stack != 0 && int(e.Stack) <= len(c.Stacks)
+	case Omission:
+		sound = int(e.Process) <= len(c.Processes)
 	case Stack:
 		if sound = uint64(e.Caller) < id && e.Location != 0 && int(e.Location) <= len(c.Locations); sound {
 			depth := uint16(1)
@@ -235,7 +279,7 @@ func (c *checkedCatalog) put(t table, id uint64, entry reflect.Value) error {
 
 // catalogChanges finds what a writer has yet to send.
 type catalogChanges struct {
-	sent      [8]int
+	sent      [16]int
 	processes []Process
 	threads   []Thread
 }

@@ -28,6 +28,8 @@ const (
 	tagWarning
 	tagEvents
 	tagEnd
+	tagCut
+	tagOmission
 )
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)

@@ -25,19 +25,26 @@ type server struct {
 	path    string
 	in      io.WriteCloser
 	out     *bufio.Reader
+	extra   []*os.File // descriptors from 3
 }
 
 func startServer(t *testing.T, flags ...string) *server {
 	s := &server{t: t, path: filepath.Join(t.TempDir(), "x.tape.zst")}
-	s.command = prepare(t, slices.Concat([]string{heaptape, "record", "-o", s.path}, flags, []string{testkit.Compile(t, "server.c")})...)
+	s.start(slices.Concat([]string{heaptape, "record", "-o", s.path}, flags, []string{testkit.Compile(t, "server.c")})...)
+	s.expect("ready\n")
+	return s
+}
+
+// start runs a command in a process group of its own.
+func (s *server) start(words ...string) {
+	s.command = prepare(s.t, words...)
+	s.command.ExtraFiles, s.command.SysProcAttr = s.extra, &syscall.SysProcAttr{Setpgid: true}
 	s.in, _ = s.command.StdinPipe()
 	out, _ := s.command.StdoutPipe()
 	s.out = bufio.NewReader(out)
 	if err := s.command.Start(); err != nil {
-		t.Fatal(err)
+		s.t.Fatal(err)
 	}
-	s.expect("ready\n")
-	return s
 }
 
 func (s *server) expect(want string) {
@@ -56,8 +63,9 @@ func (s *server) ask(markers int) {
 // await reads the trace as it grows, until it satisfies the condition.
 func (s *server) await(condition func(testkit.Trace) bool) testkit.Trace {
 	s.t.Helper()
-	for range 1200 {
-		if whole := testkit.Read(s.t, s.path); condition(whole) {
+	for range 600 {
+		data, _ := os.ReadFile(s.path) // it may not be there yet
+		if whole, err := testkit.Decode(data); err == nil && condition(whole) {
 			return whole
 		}
 		time.Sleep(50 * time.Millisecond)
@@ -191,15 +199,7 @@ func TestSignalsReachTheProgram(t *testing.T) {
 }
 
 func TestControlCArrivesOnce(t *testing.T) {
-	master, err := os.OpenFile("/dev/ptmx", os.O_RDWR, 0)
-	if err != nil {
-		testkit.Missing(t, "a pseudo-terminal")
-	}
-	defer master.Close()
-	unix.IoctlSetPointerInt(int(master.Fd()), unix.TIOCSPTLCK, 0)
-	number, _ := unix.IoctlGetUint32(int(master.Fd()), unix.TIOCGPTN)
-	terminal, _ := os.OpenFile(fmt.Sprint("/dev/pts/", number), os.O_RDWR|unix.O_NOCTTY, 0)
-	defer terminal.Close()
+	master, terminal := openTerminal(t)
 	testkit.Need(t, "perl")
 	command := prepare(t, "env", "--default-signal", heaptape, "record", "perl", "-e",
 		`$SIG{INT} = sub { $n++ }; $| = 1; print "\n"; select undef, undef, undef, 0.02 until $n; select undef, undef, undef, 0.1 for 1..3; exit $n`)

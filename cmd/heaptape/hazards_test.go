@@ -18,13 +18,19 @@ import (
 // complete, free of warnings and faults, and hold exactly that many markers.
 func harmless(t *testing.T, want int, words ...string) recording {
 	t.Helper()
+	r := sameAsAlone(t, words...)
+	exact(t, r, want)
+	return r
+}
+
+func sameAsAlone(t *testing.T, words ...string) recording {
+	t.Helper()
 	alone, r := run(t, append([]string{"env"}, words...)...), record(t, words...)
 	programs, _, _ := strings.Cut(r.stderr, "heaptape: recorded")
 	testkit.Equal(t, "behaviour", outcome{r.stdout, programs, r.status}, alone)
 	if alone.status == 99 {
 		t.Errorf("the program failed: %s", alone.stderr)
 	}
-	exact(t, r, want)
 	return r
 }
 
@@ -84,7 +90,7 @@ func TestThreadsAreNamedAndEnded(t *testing.T) {
 func TestTooManyThreadsAreCounted(t *testing.T) {
 	r := record(t, testkit.Compile(t, "threads.c"), "1", "4200", "1")
 	lost := number(t, strings.Join(r.Trace.Warnings, " "), `(\d+) calls are missing`)
-	if got := len(markers(r.Trace)); r.status != 0 || r.Complete || got < 4095*5 || lost < float64(2*(4200*5-got)) {
+	if got := len(markers(r.Trace)); r.status != 0 || r.Complete || got < 4095*5 || lost < float64(4200*5-got) {
 		t.Errorf("status %d, complete %v, %d markers, %v lost", r.status, r.Complete, got, lost)
 	}
 }

@@ -64,7 +64,7 @@ func newRoot() *cobra.Command {
 	}
 	cobra.EnableCommandSorting = false
 	root.AddCommand(runCommand(), recordCommand(), pauseCommand(), resumeCommand(), reportCommand(), pprofCommand(),
-		replayCommand(), tuneCommand(), checkCommand(), diffCommand(), dumpCommand(), convertCommand())
+		replayCommand(), tuneCommand(), checkCommand(), diffCommand(), dumpCommand(), convertCommand(), recorderCommand())
 	root.AddCommand(buildCommands...)
 	return root
 }

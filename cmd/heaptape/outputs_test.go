@@ -78,7 +78,7 @@ func TestPprofServesOnLoopback(t *testing.T) {
 		{"/top", "elsewhere.example", "answers to localhost only"}} {
 		request, _ := http.NewRequest("GET", address+c[0], nil)
 		request.Host = c[1]
-		response, err := (&http.Transport{}).RoundTrip(request)
+		response, err := (&http.Client{Transport: &http.Transport{}}).Do(request)
 		if err != nil {
 			t.Fatal(line, err)
 		}

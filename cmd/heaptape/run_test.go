@@ -114,7 +114,7 @@ func TestErrorsTakeOneLine(t *testing.T) {
 		words  []string
 	}{
 		{127, "cannot run no-such-program", []string{"run", "--force", "-o", existing, "no-such-program"}},
-		{126, "cannot run " + prose, []string{"record", prose}},
+		{126, "exec format error", []string{"record", write(t, "picture", "\x89PNG\x00\n")}},
 		{2, "cannot write /no/such/directory/x: no such file", []string{"record", "-o", "/no/such/directory/x", "true"}},
 		{2, "no space left", []string{"record", "-o", "/dev/full", "true"}},
 		{2, "exists; use --force", []string{"record", "-o", existing, "true"}},

@@ -22,13 +22,17 @@ func Status[ID int | uint32](pid ID) Sizes {
 
 // Bytes finds a line such as "VmHWM: 12 kB" by its key, and returns the bytes, or zero.
 func (s Sizes) Bytes(key string) (n uint64) {
+	fmt.Sscan(s.value(key), &n)
+	return n << 10
+}
+
+func (s Sizes) value(key string) string {
 	for line := range bytes.Lines(s) {
 		if rest, found := bytes.CutPrefix(line, []byte(key+":")); found {
-			fmt.Sscan(string(rest), &n)
-			break
+			return string(rest)
 		}
 	}
-	return n << 10
+	return ""
 }
 
 // Stat returns the fields of a process's stat that follow its name, which may hold anything.

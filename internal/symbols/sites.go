@@ -74,9 +74,7 @@ func (t *Table) Site(id trace.StackID) Frame {
 // FromSite returns a stack from its site outwards, and the function that the site called, if any.
 func (t *Table) FromSite(id trace.StackID) (frames []Frame, via string) {
 	_, inside := t.findSite(id)
-	for ; id != 0; id = t.catalog.Stack(id).Caller {
-		frames = append(frames, t.brief(t.catalog.Stack(id).Location)...)
-	}
+	frames = t.walk(id, t.brief)
 	if inside > 0 {
 		via = frames[inside-1].Function
 	}

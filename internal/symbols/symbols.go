@@ -42,7 +42,8 @@ type Table struct {
 	runtime   []bool // by ModuleID
 	modules   map[trace.ModuleID]*moduleFiles
 	index     map[string][]string
-	unnamed   map[string]bool // modules with a call site that has no name
+	cuts      []trace.CutReason // by StackID; nil if no stack was cut
+	unnamed   map[string]bool   // modules with a call site that has no name
 	warnings  []string
 }
 
@@ -57,7 +58,7 @@ func New(catalog *trace.Catalog, options Options) *Table {
 		unnamed:   map[string]bool{},
 		modules:   map[trace.ModuleID]*moduleFiles{},
 	}
-	t.runtime = []bool{false}
+	t.cuts, t.runtime = findCuts(catalog), []bool{false}
 	for _, module := range catalog.Modules {
 		t.runtime = append(t.runtime, runtimeLibrary.MatchString(filepath.Base(module.Path)))
 	}
@@ -151,9 +152,17 @@ func (t *Table) storedFrame(location trace.Location) Frame {
 }
 
 // Stack returns all the frames of a stack, from the innermost.
-func (t *Table) Stack(id trace.StackID) (frames []Frame) {
-	for ; id != 0; id = t.catalog.Stack(id).Caller {
-		frames = append(frames, t.Frames(t.catalog.Stack(id).Location)...)
+func (t *Table) Stack(id trace.StackID) []Frame {
+	return t.walk(id, t.Frames)
+}
+
+// walk lists a stack's frames. If the stack was cut, the last frame says so.
+func (t *Table) walk(id trace.StackID, framesAt func(trace.LocationID) []Frame) (frames []Frame) {
+	for s := id; s != 0; s = t.catalog.Stack(s).Caller {
+		frames = append(frames, framesAt(t.catalog.Stack(s).Location)...)
+	}
+	if reason := t.Cut(id); reason != 0 {
+		frames = append(frames, CutFrame(reason))
 	}
 	return frames
 }

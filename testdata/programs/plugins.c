@@ -17,6 +17,8 @@ int main(int argc, char **argv) {
     for (int i = 2; i < argc; i++) {
         void *library = dlopen(argv[i], RTLD_NOW);
         EXPECT(library);
+        EXPECT(dlsym(RTLD_NEXT, "free") ==
+               (void *)free); // next after this file, whoever passes the call on
         entries[loaded++] = dlsym(library, "enter");
         if (strcmp(argv[1], "unload") == 0) {
             first_address = first_address ? first_address : entries[0];

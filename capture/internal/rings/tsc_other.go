@@ -1,5 +1,5 @@
 //go:build !amd64
 
-package capture
+package rings
 
 func readTSC() uint64 { return 0 }

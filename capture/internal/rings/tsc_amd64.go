@@ -1,3 +1,3 @@
-package capture
+package rings
 
 func readTSC() uint64

@@ -1,0 +1,189 @@
+package rings
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"runtime"
+	"sync/atomic"
+	"time"
+	"unsafe"
+
+	"github.com/heaptape/heaptape/internal/procfs"
+	"golang.org/x/sys/unix"
+)
+
+// Variable is the name of the environment variable that leads the shim to the memory.
+const Variable = "HEAPTAPE_RINGS"
+
+const (
+	memoryName = "heaptape-rings"
+	memorySize = int64(unsafe.Sizeof(shared{}))
+)
+
+// A StacksMode says which calls get a stack.
+type StacksMode uint32
+
+// The values are the shim's.
+const (
+	StacksOff StacksMode = iota
+	StacksOnAllocs
+	StacksOnAll
+)
+
+// Settings are what the shim reads when it starts.
+type Settings struct {
+	Stacks   StacksMode
+	MaxDepth int
+	Clock    ClockMode
+}
+
+// Memory is a memfd: it has no name to leave behind, is not limited by the size of /dev/shm, and
+// can be opened only through the recorder's /proc entry, so by its user.
+type Memory struct {
+	*shared
+	Clock *Clock
+	File  *os.File
+
+	mapping     []byte
+	stopMarking func()
+}
+
+// New makes the memory for one recording, with recording off.
+func New(settings Settings) (*Memory, error) {
+	fd, err := unix.MemfdCreate(memoryName, unix.MFD_CLOEXEC|unix.MFD_ALLOW_SEALING)
+	if err != nil {
+		return nil, fmt.Errorf("cannot create shared memory: %w", err)
+	}
+	file := os.NewFile(uintptr(fd), memoryName)
+	if err := prepareFile(file); err != nil {
+		file.Close()
+		return nil, fmt.Errorf("cannot size %d MiB of shared memory (is `ulimit -f` set?): %w", memorySize>>20, err)
+	}
+	m, err := mapFile(file)
+	if err != nil {
+		return nil, err
+	}
+	var proc unix.Stat_t
+	unix.Stat("/proc", &proc)
+	m.Clock = newClock(settings.Clock)
+	m.version, m.stacks, m.maxDepth = protocolVersion, settings.Stacks, uint32(settings.MaxDepth)
+	m.clock, m.tickOrigin, m.procDevice = settings.Clock, m.Clock.origin, proc.Dev
+	if procfs.Self() == os.Getpid() {
+		m.procNamespace = procfs.Namespace(os.Getpid())
+	}
+	m.stopMarking = m.markIfWeDie()
+	return m, nil
+}
+
+func prepareFile(file *os.File) error {
+	// The soft limit on file size is lifted for a moment: it is meant for files on disk.
+	var limit unix.Rlimit
+	if unix.Getrlimit(unix.RLIMIT_FSIZE, &limit) == nil && limit.Cur < uint64(memorySize) {
+		unix.Setrlimit(unix.RLIMIT_FSIZE, &unix.Rlimit{Cur: limit.Max, Max: limit.Max})
+		defer unix.Setrlimit(unix.RLIMIT_FSIZE, &limit)
+	}
+	if err := errors.Join(file.Chmod(0o600), file.Truncate(memorySize)); err != nil {
+		return err
+	}
+	_, err := unix.FcntlInt(file.Fd(), unix.F_ADD_SEALS, unix.F_SEAL_SHRINK|unix.F_SEAL_GROW|unix.F_SEAL_SEAL)
+	return err
+}
+
+func mapFile(file *os.File) (*Memory, error) {
+	mapping, err := unix.Mmap(int(file.Fd()), 0, int(memorySize), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	if err != nil {
+		file.Close()
+		return nil, fmt.Errorf("cannot map %d MiB of shared memory (heaptape needs a `ulimit -v` of 2 GiB or more; "+
+			"to limit the program alone, record `prlimit --as=BYTES PROGRAM`): %w", memorySize>>20, err)
+	}
+	return &Memory{shared: (*shared)(unsafe.Pointer(&mapping[0])), File: file, mapping: mapping, stopMarking: func() {}}, nil
+}
+
+// Close unmaps the memory. It goes when the last recorded process has ended too.
+func (m *Memory) Close() {
+	m.stopMarking()
+	unix.Munmap(m.mapping)
+	m.File.Close()
+}
+
+// Address returns the value for [Variable].
+func (m *Memory) Address() string {
+	var status unix.Stat_t
+	unix.Fstat(int(m.File.Fd()), &status)
+	return fmt.Sprintf("%d:%s", status.Ino, procfs.PathTo(m.File))
+}
+
+// InUse says whether any recorded process has the memory mapped.
+func (m *Memory) InUse() bool {
+	lock := unix.Flock_t{Type: unix.F_WRLCK}
+	return unix.FcntlFlock(m.File.Fd(), unix.F_OFD_GETLK, &lock) == nil && lock.Type != unix.F_UNLCK
+}
+
+// SetWindow switches recording off, with zero, or on, with a number that has not been used before.
+func (m *Memory) SetWindow(number uint32) { m.window.Store(number) }
+
+// Stalled says whether the shim gave up waiting for the recorder.
+func (m *Memory) Stalled() bool { return m.closed.Load() == closedByShim }
+
+// Overwritten says whether the program has plainly written over the memory. Ask before Shut.
+func (m *Memory) Overwritten() bool {
+	return m.closed.Load() != 0 && !m.Stalled() || m.version != protocolVersion
+}
+
+// Lost returns the number of calls for which the shim found no ring.
+func (m *Memory) Lost() uint64 { return m.lost.Load() }
+
+// Shut ends the recording for good, and says whether it had stalled.
+func (m *Memory) Shut() (stalled bool) {
+	stalled = m.closed.Swap(closedByRecorder) == closedByShim
+	m.window.Store(0)
+	return stalled
+}
+
+// markIfWeDie has the kernel set futexOwnerDied in control.recorder if this process dies, so that
+// the shim finds out by a load. The function that it returns cancels that.
+func (m *Memory) markIfWeDie() (cancel func()) {
+	type robustList struct{ next, futexOffset, pending, entry uintptr }
+	const headSize = 24 // all but the entry
+	armed, done, gone := make(chan struct{}), make(chan struct{}), make(chan struct{})
+	go func() {
+		runtime.LockOSThread()
+		defer runtime.UnlockOSThread()
+		var pinner runtime.Pinner
+		defer pinner.Unpin()
+		list := new(robustList)
+		pinner.Pin(list)
+		head, entry := uintptr(unsafe.Pointer(list)), uintptr(unsafe.Pointer(&list.entry))
+		*list = robustList{next: entry, futexOffset: uintptr(unsafe.Pointer(&m.recorder)) - entry, entry: head}
+		m.recorder.Store(uint32(unix.Gettid()))
+		var old, size uintptr
+		unix.RawSyscall(unix.SYS_GET_ROBUST_LIST, 0, uintptr(unsafe.Pointer(&old)), uintptr(unsafe.Pointer(&size)))
+		unix.RawSyscall(unix.SYS_SET_ROBUST_LIST, head, headSize, 0)
+		close(armed)
+		<-done
+		unix.RawSyscall(unix.SYS_SET_ROBUST_LIST, old, headSize, 0)
+		close(gone)
+	}()
+	<-armed
+	return func() { close(done); <-gone }
+}
+
+// ExpectWork comes before the recorder looks for work, so that Sleep misses no Wake that follows.
+func (m *Memory) ExpectWork() { m.sleeping.Store(1) }
+
+// Sleep waits for the time to pass, for Wake, or for a thread whose ring is filling.
+func (m *Memory) Sleep(limit time.Duration) {
+	timeout := unix.NsecToTimespec(int64(limit))
+	unix.Syscall6(unix.SYS_FUTEX, uintptr(unsafe.Pointer(&m.sleeping)), futexWait, 1, uintptr(unsafe.Pointer(&timeout)), 0, 0)
+}
+
+// Wake ends a Sleep. It may be called from any goroutine.
+func (m *Memory) Wake() {
+	m.sleeping.Store(0)
+	wakeWaiters(&m.sleeping)
+}
+
+func wakeWaiters(word *atomic.Uint32) {
+	unix.RawSyscall(unix.SYS_FUTEX, uintptr(unsafe.Pointer(word)), futexWake, 1<<30)
+}

@@ -1,0 +1,139 @@
+package rings
+
+import (
+	"encoding/binary"
+	"strings"
+	"syscall"
+
+	"github.com/heaptape/heaptape/capture/trace"
+)
+
+// A Note is a record that is no heap call: one of the types in this file.
+type Note any
+
+// A Stack says what a hash stands for, before any call uses it.
+type Stack struct {
+	Hash      uint64
+	Cut       trace.CutReason // zero if it is whole
+	Addresses []uint64        // return addresses from the outermost; valid until the next note
+}
+
+// A Module says where a file is loaded, before any Stack passes through it.
+type Module struct {
+	Start, End, Bias uint64
+	BuildID          []byte
+	Path             string
+}
+
+// Unloaded says that a library has gone, and that every stack's hash is about to change.
+type Unloaded struct{}
+
+// A Command is the first note from a new program.
+type Command struct {
+	Executable string
+	Arguments  []string
+}
+
+// An Exec says that a process, the writer or a child of it, is about to run a program.
+type Exec struct {
+	PID, Namespace uint32 // PID is zero if it is not known
+	Latest         Number // if the shim starts in that program, it gets a higher number than this
+	Obstacle       Obstacle
+	Path           string
+}
+
+// ExecFailed takes an Exec back. It has no Path.
+type ExecFailed Exec
+
+// An Obstacle is what the shim saw in the way of recording a program.
+type Obstacle uint8
+
+// The values are the shim's.
+const (
+	NoObstacle        Obstacle = iota
+	OtherArchitecture          // its loader cannot load the shim
+	OtherUser                  // it may not read the shim or open the memory
+	OtherRoot                  // the shim's path leads nowhere
+	FatalFilter                // a seccomp filter might kill it for the shim's system calls
+	OtherProc                  // the memory's path leads nowhere
+	NoVariables                // its environment does not lead to the shim and the memory
+	AddressLimit               // `ulimit -v` is set, which may or may not matter
+)
+
+// Reaped says how a child ended. It comes after the other notes of the same drain.
+type Reaped struct {
+	PID    uint32 // in the writer's namespace
+	Latest Number // the child's number is no higher than this
+	Status syscall.WaitStatus
+}
+
+// A Bypass says that heap calls may go round the shim.
+type Bypass struct {
+	Way  Way
+	Name string
+}
+
+// A Way is a kind of Bypass, and says what its Name is.
+type Way uint8
+
+// The values are the shim's.
+const (
+	Ahead     Way = iota // the library whose malloc comes before the shim's; empty for the executable
+	Sanitizer            // the sanitizer's library
+	Import               // any function of the allocator's that the program calls, and the shim does not wrap
+	Deepbind             // the plugin
+	Dlmopen              // the plugin
+	LookUp               // the function that dlsym was asked for, with a library's handle
+)
+
+// noteFields is how many words each kind of note has between its first and its text or addresses.
+var noteFields = map[uint8]uint32{
+	recordStack: 2, recordModule: 4, recordCommand: 0, recordExec: 4, recordExecFailed: 4,
+	recordUnload: 0, recordReaped: 3, recordBypass: 1,
+}
+
+// readNote reads the record at a ring's tail, and returns nil if it is no sound note.
+func (m *Merger) readNote(r *ring) Note {
+	kind, count := uint8(r.word(0)), r.word(0)>>8
+	fields, known := noteFields[kind]
+	words := uint32(count+7) / 8 // count is in bytes
+	if kind == recordStack {
+		words = uint32(count)
+	}
+	if !known || count > maxText || words > MaxDepth || 1+fields+words > r.head-r.tail {
+		return nil
+	}
+	body := m.scratch[:0]
+	for i := range fields + words {
+		body = append(body, r.word(1+i))
+	}
+	m.scratch = body
+	r.tail += 1 + fields + words
+	if kind == recordStack {
+		return Stack{body[0], trace.CutReason(body[1]), body[fields:]}
+	}
+	text, _ := binary.Append(nil, binary.LittleEndian, body[fields:])
+	return decodeNote(kind, body, text[:count])
+}
+
+func decodeNote(kind uint8, fields []uint64, text []byte) Note {
+	switch kind {
+	case recordModule:
+		split := min(fields[3], uint64(len(text)))
+		return Module{fields[0], fields[1], fields[2], text[:split], string(text[split:])}
+	case recordCommand:
+		words := strings.Split(strings.TrimSuffix(string(text), "\x00"), "\x00")
+		return Command{words[0], words[1:]}
+	case recordExec, recordExecFailed:
+		exec := Exec{uint32(fields[0]), uint32(fields[1]), Number(fields[2]), Obstacle(fields[3]), string(text)}
+		if kind == recordExecFailed {
+			return ExecFailed(exec)
+		}
+		return exec
+	case recordReaped:
+		return Reaped{uint32(fields[0]), Number(fields[1]), syscall.WaitStatus(fields[2])}
+	case recordBypass:
+		return Bypass{Way(fields[0]), string(text)}
+	}
+	return Unloaded{}
+}

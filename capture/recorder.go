@@ -1,0 +1,195 @@
+package capture
+
+import (
+	"fmt"
+	"io"
+	"time"
+
+	"github.com/heaptape/heaptape/capture/internal/launch"
+	"github.com/heaptape/heaptape/capture/internal/rings"
+	"github.com/heaptape/heaptape/capture/trace"
+)
+
+const (
+	shortestNap = 250 * time.Microsecond // a busy thread seldom has to wake us, which would draw us to its core
+	longestNap  = 20 * time.Millisecond
+	rssEvery    = 20 * time.Millisecond
+	tidyEvery   = 900 * time.Millisecond // so a chunk is out within a second, nap and write included
+	burstEvery  = 10 * time.Millisecond  // the least time between chunks, however fast memory grows
+)
+
+// A recorder is the loop that drains the rings, works the switch, and decides when the trace ends.
+type recorder struct {
+	options   Options
+	memory    *rings.Memory
+	collector *collector
+	inbox     *inbox
+
+	// Our own copy of the switch, as the program may overwrite the shared one.
+	on       bool
+	windows  uint32 // how many times it has come on
+	firstOn  time.Duration
+	delaying bool
+
+	nextRSS, nextTidy, flushedAt time.Duration
+
+	watched    *launch.Program // if it is no child of ours
+	idleRounds int
+}
+
+func newRecorder(memory *rings.Memory, out io.Writer, options Options) (*recorder, error) {
+	origin := trace.Origin{Format: "heaptape", Started: memory.Clock.Start.UnixMicro()}
+	if options.Stacks == StacksOff {
+		origin.Lacks = trace.NoStacks
+	}
+	c, err := newCollector(memory, origin, out, options.MaxSize)
+	if err != nil {
+		return nil, fmt.Errorf("cannot write the trace: %w", err)
+	}
+	r := &recorder{options: options, memory: memory, collector: c, inbox: &inbox{notify: options.Notify, memory: memory},
+		delaying: options.Delay > 0 && !options.Paused, nextRSS: rssEvery / 4, nextTidy: tidyEvery}
+	if options.Paused || options.Delay > 0 {
+		c.merger.MarkGap()
+	} else {
+		r.on, r.windows = true, 1
+		memory.SetWindow(r.windows)
+	}
+	return r, nil
+}
+
+// run records until the program ends or the recording does, and then closes the memory.
+func (r *recorder) run() (Summary, error) {
+	defer r.memory.Close()
+	defer r.inbox.close()
+	for nap := shortestNap; ; {
+		r.memory.ExpectWork()
+		news := r.inbox.take()
+		backlog := r.collector.merger.Drain()
+		for _, e := range news.exits {
+			r.collector.noteOurChildEnded(e.pid, e.status)
+		}
+		now := time.Since(r.memory.Clock.Start)
+		r.doChores(now)
+		r.setSwitch(now)
+		if reason := r.reasonToEnd(now); reason != "" || news.over || r.watchedHaveEnded() {
+			return r.finish(reason, news.abandoned)
+		}
+
+		nap = min(2*nap, longestNap)
+		if backlog >= rings.Rising || r.idleRounds > 0 {
+			nap = shortestNap
+		}
+		if backlog < rings.Heavy {
+			r.memory.Sleep(nap)
+		}
+	}
+}
+
+func (r *recorder) doChores(now time.Duration) {
+	c := r.collector
+	if now >= r.nextRSS && r.on {
+		c.sampleRSS()
+		took := time.Since(r.memory.Clock.Start) - now
+		r.nextRSS = now + rssEvery + 50*took // at most 2% of the time
+	}
+	due := now >= r.nextTidy
+	if due {
+		c.tidy()
+		r.nextTidy = now + tidyEvery
+	}
+	if due || c.growth.isBurst() && now >= r.flushedAt+burstEvery {
+		c.output.flush()
+		c.growth.reset()
+		r.flushedAt = now
+	}
+}
+
+// watchedHaveEnded says whether a program that is no child of ours has ended, and its descendants
+// too. Each of those has the memory mapped, or is in the middle of an exec that it told us of.
+// That must hold for two rounds, as the first may not have read the news of an exec.
+func (r *recorder) watchedHaveEnded() bool {
+	if r.watched == nil || !r.watched.HasEnded() || r.memory.InUse() || r.collector.anyExpectedIsRunning() {
+		r.idleRounds = 0
+		return false
+	}
+	r.idleRounds++
+	return r.idleRounds > 2
+}
+
+func (r *recorder) setSwitch(now time.Duration) {
+	request, want := r.memory.Request(), r.on
+	if request == rings.Pause || request == rings.Resume {
+		want, r.delaying = request == rings.Resume, false
+	} else if r.delaying && now >= r.options.Delay {
+		want, r.delaying = true, false
+	}
+	if want && !r.on {
+		r.collector.startWindow()
+		r.windows++
+		if r.windows == 1 {
+			r.firstOn = now
+		}
+		r.memory.SetWindow(r.windows)
+		r.inbox.Tell("recording is on")
+	} else if !want && r.on {
+		r.memory.SetWindow(0)
+		r.inbox.Tell("recording is paused")
+	}
+	r.on = want
+	if request != rings.NoRequest {
+		r.memory.Answer(request)
+	}
+}
+
+// reasonToEnd returns why the recording ends before the program does, if it does.
+func (r *recorder) reasonToEnd(now time.Duration) string {
+	switch output := r.collector.output; {
+	case output.err != nil:
+		return "the trace could not be written"
+	case output.full:
+		return "the trace reached its size limit"
+	case r.options.Duration > 0 && r.windows > 0 && now >= r.firstOn+r.options.Duration:
+		return fmt.Sprintf("its %v were up", r.options.Duration)
+	case r.memory.Stalled():
+		return "the recorder stalled for 10 s and the program went on without it"
+	case r.memory.Overwritten():
+		r.collector.merger.Overwritten = true
+		return "its shared memory was overwritten"
+	}
+	return ""
+}
+
+func (r *recorder) finish(reason string, abandoned bool) (Summary, error) {
+	c := r.collector
+	stalled := r.memory.Shut()
+	running := c.merger.Finish()
+
+	switch {
+	case r.windows == 0:
+		c.warnings.add("recording never came on, so the trace holds no calls; shorten --delay, or use `heaptape resume`")
+	case reason != "":
+		c.warnings.add("recording ended before the program did, as %s; blocks live then count as leaked", reason)
+	case !r.on:
+		c.warnings.add("recording was paused when the program ended; blocks live at the pause count as leaked")
+	case running && abandoned:
+		c.warnings.add("recording was stopped while processes were still running; their live blocks count as leaked")
+	}
+	lost := r.memory.Lost()
+	if c.merger.Overwritten {
+		c.warnings.add("the program overwrote the recorder's shared memory, so calls are missing; look for a wild write with valgrind")
+	} else if lost > 0 {
+		c.warnings.add("%d calls are missing: over %d threads ran at once (fewer under `ulimit -v`), "+
+			"or signal handlers interrupted each other inside malloc", lost, rings.Slots)
+	}
+	c.finish()
+
+	err := c.output.close(!stalled && !c.merger.Overwritten && lost == 0)
+	if err != nil {
+		err = fmt.Errorf("cannot write the trace, which reads up to its last whole chunk: %w", err)
+	}
+	summary := Summary{Calls: c.output.calls, Bytes: c.output.file.written.Load(), Processes: len(c.catalog.Processes)}
+	for _, warning := range c.catalog.Warnings {
+		summary.Warnings = append(summary.Warnings, warning.Text)
+	}
+	return summary, err
+}

@@ -1,0 +1,44 @@
+// Only its parent learns how a process ended. These often run in a signal handler.
+#include "reaping.h"
+#include "record.h"
+#include "symbols.h"
+
+void note_reaped(pid_t pid, int status) {
+    if (pid <= 0 || !(WIFEXITED(status) || WIFSIGNALED(status)))
+        return;
+    uint64_t fields[] = {pid, shim.control->processes, (uint32_t)status};
+    record_text(RECORD_REAPED, fields, COUNT(fields), NULL, 0);
+}
+
+void note_reaped_info(const siginfo_t *info) {
+    if (info && info->si_code >= CLD_EXITED && info->si_code <= CLD_DUMPED)
+        note_reaped(info->si_pid, info->si_status << (info->si_code == CLD_EXITED ? 8 : 0));
+}
+
+EXPORT pid_t wait4(pid_t which, int *status, int options, struct rusage *usage) {
+    int unwanted = 0, *result = status ? status : &unwanted;
+    pid_t pid = NEXT(wait4)(which, result, options, usage);
+    if (pid > 0)
+        note_reaped(pid, *result);
+    return pid;
+}
+
+EXPORT pid_t waitpid(pid_t which, int *status, int options) {
+    int unwanted = 0, *result = status ? status : &unwanted;
+    pid_t pid = NEXT(waitpid)(which, result, options);
+    if (pid > 0)
+        note_reaped(pid, *result);
+    return pid;
+}
+
+EXPORT pid_t wait3(int *status, int options, struct rusage *usage) {
+    return wait4(-1, status, options, usage);
+}
+EXPORT pid_t wait(int *status) { return waitpid(-1, status, 0); }
+
+EXPORT int waitid(idtype_t type, id_t id, siginfo_t *info, int options) {
+    int result = NEXT(waitid)(type, id, info, options);
+    if (result == 0)
+        note_reaped_info(info);
+    return result;
+}
