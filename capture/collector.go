@@ -74,10 +74,8 @@ func (c *collector) expectProgram(pid int, path string) {
 
 func (c *collector) anyExpectedIsRunning() bool { return c.programs.anyRunning(c.isRunning) }
 
-// startWindow comes before recording is switched on again.
-func (c *collector) startWindow() {
-	c.merger.Drain()
-	c.merger.MarkGap()
+// ageStacks comes before a new window, in which the shim changes all its hashes.
+func (c *collector) ageStacks() {
 	for _, p := range c.processes {
 		p.stacks.age()
 	}

@@ -26,10 +26,9 @@ type recorder struct {
 	inbox     *inbox
 
 	// Our own copy of the switch, as the program may overwrite the shared one.
-	on       bool
-	windows  uint32 // how many times it has come on
-	firstOn  time.Duration
-	delaying bool
+	on, wasOn bool
+	firstOn   time.Duration
+	delaying  bool
 
 	nextRSS, nextTidy, flushedAt time.Duration
 
@@ -48,11 +47,9 @@ func newRecorder(memory *rings.Memory, out io.Writer, options Options) (*recorde
 	}
 	r := &recorder{options: options, memory: memory, collector: c, inbox: &inbox{notify: options.Notify, memory: memory},
 		delaying: options.Delay > 0 && !options.Paused, nextRSS: rssEvery / 4, nextTidy: tidyEvery}
-	if options.Paused || options.Delay > 0 {
-		c.merger.MarkGap()
-	} else {
-		r.on, r.windows = true, 1
-		memory.SetWindow(r.windows)
+	if !options.Paused && options.Delay == 0 {
+		r.on, r.wasOn = true, true
+		memory.SwitchOn()
 	}
 	return r, nil
 }
@@ -124,15 +121,14 @@ func (r *recorder) setSwitch(now time.Duration) {
 		want, r.delaying = true, false
 	}
 	if want && !r.on {
-		r.collector.startWindow()
-		r.windows++
-		if r.windows == 1 {
-			r.firstOn = now
+		if !r.wasOn {
+			r.wasOn, r.firstOn = true, now
 		}
-		r.memory.SetWindow(r.windows)
+		r.collector.ageStacks()
+		r.memory.SwitchOn()
 		r.inbox.Tell("recording is on")
 	} else if !want && r.on {
-		r.memory.SetWindow(0)
+		r.memory.SwitchOff()
 		r.inbox.Tell("recording is paused")
 	}
 	r.on = want
@@ -148,7 +144,7 @@ func (r *recorder) reasonToEnd(now time.Duration) string {
 		return "the trace could not be written"
 	case output.full:
 		return "the trace reached its size limit"
-	case r.options.Duration > 0 && r.windows > 0 && now >= r.firstOn+r.options.Duration:
+	case r.options.Duration > 0 && r.wasOn && now >= r.firstOn+r.options.Duration:
 		return fmt.Sprintf("its %v were up", r.options.Duration)
 	case r.memory.Stalled():
 		return "the recorder stalled for 10 s and the program went on without it"
@@ -165,7 +161,7 @@ func (r *recorder) finish(reason string, abandoned bool) (Summary, error) {
 	running := c.merger.Finish()
 
 	switch {
-	case r.windows == 0:
+	case !r.wasOn:
 		c.warnings.add("recording never came on, so the trace holds no calls; shorten --delay, or use `heaptape resume`")
 	case reason != "":
 		c.warnings.add("recording ended before the program did, as %s; blocks live then count as leaked", reason)

@@ -14,6 +14,10 @@
 // process to itself only ever loads the counter. The recorder takes a turn itself, reads the heads,
 // and merges all records of earlier turns. A record that shows up late belongs to a call that had
 // not returned, so nothing depended on it, and a stalled or killed thread holds up no one.
+//
+// Windows. Recording may be switched off and on between a thread's look at the switch and its
+// write. So each ring says which window its calls belong to. A process's first call of a new window
+// comes after a gap, and calls of an earlier window that show up after that are dropped.
 #pragma once
 
 #include "base.h"
@@ -52,6 +56,7 @@ enum record_kind {
     RECORD_UNLOAD = 22,    // 0. Stack hashes from before will not be used for much longer
     RECORD_REAPED = 23,    // 0; pid, latest, wait status
     RECORD_BYPASS = 24,    // bytes; enum bypass, a name
+    RECORD_WINDOW = 25,    // control.window, for the records that follow
 };
 
 #define NO_MODULE (1ull << 63) // set in a return address that no loaded file covers

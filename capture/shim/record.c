@@ -4,27 +4,6 @@
 #include "recall.h"
 #include "ring.h"
 
-// Every enter, whatever it returns, is paired with a leave.
-INLINE struct ring *enter(void) {
-    unsigned level = thread.level++;
-    atomic_signal_fence(memory_order_seq_cst);
-    if (unlikely(level >= LEVELS)) {
-        shim.control->lost++;
-        return NULL;
-    }
-    struct ring *ring = &thread.rings[level];
-    __asm__("" : "+r"(ring)); // or the compiler works the address out again at every use
-    uint64_t seed = peek(shim.identity->seed);
-    if (likely(ring->seed == seed && seed && ring->window == window()))
-        return ring;
-    return refresh_ring(ring) ? ring : NULL;
-}
-
-INLINE void leave(void) {
-    atomic_signal_fence(memory_order_seq_cst);
-    thread.level--;
-}
-
 // A record being written. Its own copy of the ring's fields stays in registers.
 struct writer {
     uint64_t *words;
@@ -47,6 +26,36 @@ INLINE bool begin(struct ring *ring, struct writer *w, uint32_t words) {
 INLINE void publish(struct ring *ring, const struct writer *w) {
     ring->head = w->head;
     atomic_store_explicit(&ring->slot->head, w->head, memory_order_release);
+}
+
+COLD static bool renew(struct ring *ring) {
+    struct writer w;
+    if (!refresh_ring(ring) || !begin(ring, &w, 1))
+        return false;
+    put(&w, RECORD_WINDOW | (uint64_t)ring->window << 8);
+    publish(ring, &w);
+    return true;
+}
+
+// Every enter, whatever it returns, is paired with a leave.
+INLINE struct ring *enter(void) {
+    unsigned level = thread.level++;
+    atomic_signal_fence(memory_order_seq_cst);
+    if (unlikely(level >= LEVELS)) {
+        shim.control->lost++;
+        return NULL;
+    }
+    struct ring *ring = &thread.rings[level];
+    __asm__("" : "+r"(ring)); // or the compiler works the address out again at every use
+    uint64_t seed = peek(shim.identity->seed);
+    if (likely(ring->seed == seed && seed && ring->window == window()))
+        return ring;
+    return renew(ring) ? ring : NULL;
+}
+
+INLINE void leave(void) {
+    atomic_signal_fence(memory_order_seq_cst);
+    thread.level--;
 }
 
 static void write_text(struct ring *ring, enum record_kind kind, const uint64_t *fields,
@@ -199,10 +208,11 @@ void record_free(void *block, const struct registers *caller) {
 void *record_realloc(void *old, size_t size, const struct registers *caller) {
     if (is_nested(caller))
         return shim.real.realloc(old, size);
-    uint32_t before = window();
+    uint32_t began_in = 0;
     uint64_t stack = 0;
     struct ring *ring = enter();
     if (ring) {
+        began_in = ring->window;
         stack = stack_of(ring, caller, true);
         write_call(ring, RECORD_RESIZING, stack, old, 0, 0);
     }
@@ -210,14 +220,13 @@ void *record_realloc(void *old, size_t size, const struct registers *caller) {
 
     void *block = shim.real.realloc(old, size);
 
-    uint32_t after = window();
-    if (after && after != before && block) // a new window: the old block is from before it
-        record_alloc(RECORD_REALLOC, block, size, 0, caller);
-    if (after && after == before) {
-        ring = enter();
-        if (ring)
-            write_call(ring, RECORD_REALLOC, stack, block, size, (uintptr_t)old);
-        leave();
-    }
+    if (!window())
+        return block;
+    ring = enter();
+    if (ring && ring->window == began_in)
+        write_call(ring, RECORD_REALLOC, stack, block, size, (uintptr_t)old);
+    else if (ring && block) // a new window: the old block is from before it
+        write_call(ring, RECORD_REALLOC, stack_of(ring, caller, true), block, size, 0);
+    leave();
     return block;
 }

@@ -4,9 +4,11 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
+	"github.com/heaptape/heaptape/capture/trace"
 	"github.com/heaptape/heaptape/internal/testkit"
 	"github.com/heaptape/heaptape/internal/workload"
 	"github.com/heaptape/heaptape/replay"
@@ -16,7 +18,10 @@ func TestDoubleFreeThatAbortsIsFound(t *testing.T) {
 	r := record(t, "--stacks=all", testkit.Compile(t, "portable.c"), "twice")
 	o := run(t, heaptape, "check", r.path)
 	testkit.Equal(t, "statuses", []int{r.status, o.status}, []int{-6, 1})
-	testkit.Contains(t, o.stdout, "event 51, thread", "double free of 0x", "free_again", "freed at event 50", "allocated at event 49", "1 fault")
+	calls := slices.DeleteFunc(r.Events, func(e trace.Event) bool { return e.Kind > trace.Free }) // an RSS sample may come anywhere
+	testkit.Equal(t, "calls", len(calls), 51)
+	testkit.Contains(t, o.stdout, fmt.Sprintf("event %d, thread", calls[50].Position), "double free of 0x", "free_again",
+		fmt.Sprint("freed at event ", calls[49].Position), fmt.Sprint("allocated at event ", calls[48].Position), "1 fault")
 }
 
 func TestEveryCommandReadsEveryFormat(t *testing.T) {

@@ -13,6 +13,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/heaptape/heaptape/capture"
 	"github.com/heaptape/heaptape/capture/trace"
 	"github.com/heaptape/heaptape/internal/testkit"
 	"golang.org/x/sys/unix"
@@ -109,10 +110,15 @@ func TestSwitchingUnderLoadGivesNoFalseFault(t *testing.T) {
 	started, _ := command.StdoutPipe()
 	command.Start()
 	started.Read(make([]byte, 1))
-	for i := 0; run(t, heaptape, []string{"pause", "resume"}[i%2], fmt.Sprint(command.Process.Pid)).status == 0; i++ {
+	actions, switches := []func(string) error{capture.Pause, capture.Resume}, 0
+	for actions[switches%2](fmt.Sprint(command.Process.Pid)) == nil {
+		switches++
 	}
 	if err := command.Wait(); err != nil {
 		t.Fatal(err)
+	}
+	if !slices.ContainsFunc(testkit.Read(t, path).Events, func(e trace.Event) bool { return e.Kind == trace.Gap }) || switches < 2 {
+		t.Errorf("%d switches left no gap", switches)
 	}
 	faultless(t, path)
 }

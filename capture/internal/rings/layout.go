@@ -41,6 +41,7 @@ const (
 	recordUnload
 	recordReaped
 	recordBypass
+	recordWindow
 )
 
 const (

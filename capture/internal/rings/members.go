@@ -35,6 +35,8 @@ type process struct {
 	threads  map[uint32]*thread // by tid
 	first    trace.ThreadID
 	time     int64   // of its latest event
+	window   uint32  // that of its latest call or, before any, the one that it began in
+	fresh    bool    // it has yet to name a window
 	gap      bool    // calls are missing before its next
 	resizing []*ring // those with a realloc that has begun, and is being held back
 	gone     bool    // it has ended, whatever its slots say
@@ -57,6 +59,7 @@ type ring struct {
 	words      []uint64
 	head, tail uint32
 	turn       uint64
+	window     uint32
 	dead       bool // its thread had ended when head was read
 	broken     bool
 
@@ -102,7 +105,7 @@ func (m *Merger) adopt(r *ring) {
 	if p == nil {
 		m.memory.Clock.update()
 		birth := Birth{number, r.slot.parent, r.slot.pids, m.memory.Clock.microseconds(r.slot.started)}
-		p = &process{number: number, threads: map[uint32]*thread{}, time: birth.Time, gap: birth.Parent != 0 || m.missed}
+		p = &process{number: number, threads: map[uint32]*thread{}, time: birth.Time, fresh: true, gap: birth.Parent != 0}
 		m.processes[number] = p
 		m.listener.ProcessBegan(birth)
 	}

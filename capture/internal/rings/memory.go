@@ -45,8 +45,9 @@ type Memory struct {
 	Clock *Clock
 	File  *os.File
 
-	mapping     []byte
-	stopMarking func()
+	latestWindow uint32
+	mapping      []byte
+	stopMarking  func()
 }
 
 // New makes the memory for one recording, with recording off.
@@ -120,8 +121,14 @@ func (m *Memory) InUse() bool {
 	return unix.FcntlFlock(m.File.Fd(), unix.F_OFD_GETLK, &lock) == nil && lock.Type != unix.F_UNLCK
 }
 
-// SetWindow switches recording off, with zero, or on, with a number that has not been used before.
-func (m *Memory) SetWindow(number uint32) { m.window.Store(number) }
+// SwitchOn starts a new window of recording.
+func (m *Memory) SwitchOn() {
+	m.latestWindow++
+	m.window.Store(m.latestWindow)
+}
+
+// SwitchOff ends the window.
+func (m *Memory) SwitchOff() { m.window.Store(0) }
 
 // Stalled says whether the shim gave up waiting for the recorder.
 func (m *Memory) Stalled() bool { return m.closed.Load() == closedByShim }

@@ -37,7 +37,6 @@ type Merger struct {
 	rings      []*ring
 	slotsKnown [bankCount]uint64
 	processes  map[Number]*process
-	missed     bool // recording has been off, so a process that shows up may have a past
 
 	events  []trace.Event
 	reaped  []reapedBy
@@ -181,6 +180,8 @@ func (m *Merger) readTurn(r *ring) {
 			r.turn = first >> 8
 			r.tail++
 			return
+		case uint8(first) == recordWindow:
+			m.readWindow(r, uint32(first>>8))
 		case trace.Kind(first) == trace.Resizing && r.head-r.tail >= 3:
 			// It is held back, in case no other thread's call comes before its end.
 			m.before(r, trace.Resizing)
@@ -190,6 +191,37 @@ func (m *Merger) readTurn(r *ring) {
 		default:
 			m.passNote(r)
 		}
+	}
+}
+
+func (m *Merger) readWindow(r *ring, window uint32) {
+	r.tail++
+	r.window = window
+	if p := r.process; p.fresh {
+		p.window, p.fresh = window, false
+	}
+	if window > m.memory.latestWindow {
+		m.abandon(r)
+	}
+}
+
+// joinWindow comes before calls of another window than their process's. It drops them if theirs is
+// over, and otherwise moves the process on. See "Windows" in protocol.h.
+func (m *Merger) joinWindow(r *ring) {
+	for r.tail != r.head {
+		kind := uint8(r.word(0))
+		length := uint32(callWords[kind])
+		if trace.Kind(kind) == trace.Resizing {
+			length = 3
+		}
+		switch p := r.process; {
+		case length == 0 || length > r.head-r.tail:
+			return
+		case r.window > p.window:
+			p.window, p.gap = r.window, true
+			return
+		}
+		r.tail += length
 	}
 }
 
@@ -210,6 +242,9 @@ var callWords = [256]uint8{trace.Malloc: 4, trace.Calloc: 4, trace.Memalign: 5, 
 // readCalls reads a ring up to its first record that is no whole call. It is the recorder's inner
 // loop, so it works on local copies, and fills events in place.
 func (m *Merger) readCalls(r *ring) {
+	if r.window != r.process.window || r.window == 0 {
+		m.joinWindow(r)
+	}
 	p, words, tail, thread, clock := r.process, r.words, r.tail, r.thread.ID, m.memory.Clock
 	mask := uint32(len(words) - 1)
 	for tail != r.head {
@@ -308,14 +343,6 @@ func (m *Merger) Insert(number Number, e trace.Event) {
 	e.Thread, e.Time = p.first, p.time
 	*m.next() = e
 	m.passEvents()
-}
-
-// MarkGap says that calls have been missed, so that each process's next call follows a gap.
-func (m *Merger) MarkGap() {
-	m.missed = true
-	for _, p := range m.processes {
-		p.gap = true
-	}
 }
 
 // Finish drains a memory that has been shut, lets any waiting thread go, and says whether some
