@@ -55,7 +55,7 @@ type heapState struct {
 	generation uint32 // changes at a gap
 	gapped     bool
 	blocks     []call // from 1
-	blockIDs   dense.Numbers
+	blockIDs   dense.Numbers[uint32]
 
 	// Blocks that overlapped others when they came. They are kept apart so that extents stays
 	// orderly, and so that freeing them is no second fault.

@@ -11,9 +11,9 @@ import (
 // found. Blocks that start in one 4 KiB region share a sorted list, found by hashing, and regions
 // are linked in order. Only a region's coming and going costs a search of a tree.
 type extents struct {
-	regionIDs intmap.Map
+	regionIDs intmap.Map[uint32]
 	regions   []region // from 1
-	numbers   dense.Numbers
+	numbers   dense.Numbers[uint32]
 	ordered   *btree.BTreeG[regionKey]
 	latest    uint32
 	warmed    entry

@@ -89,7 +89,7 @@ func makePlan(source *blocks.Source, s blocks.Survey, options *Options) (*planSt
 	// Freeing what is left checks its contents.
 	for id := 0; id < len(p.blocks) && options.Verify && err == nil; id++ {
 		if b := p.blocks[id]; b.live {
-			err = p.add(&blocks.Op{Kind: blocks.Free, Block: uint32(id), Thread: 1, OldSize: b.size})
+			err = p.add(&blocks.Op{Kind: blocks.Free, Block: blocks.ID(id), Thread: 1, OldSize: b.size})
 		}
 	}
 	if err = cmp.Or(err, p.endBatch(false)); err != nil {
@@ -186,10 +186,10 @@ func (p *planner) emitCall(w *worker, o *blocks.Op) {
 	b, align := &p.blocks[o.Block], uint32(o.AlignShift)<<8
 	if !b.live {
 		b.live, b.batch, b.number = true, p.batch, p.newNumber(w)
-		p.owners[b.number] = o.Block
+		p.owners[b.number] = uint32(o.Block)
 	} else if b.batch != p.batch {
 		b.batch, b.number = p.batch, uint32(len(p.owners))
-		p.owners, p.imports = append(p.owners, o.Block), append(p.imports, transfer{b.number, o.Block})
+		p.owners, p.imports = append(p.owners, uint32(o.Block)), append(p.imports, transfer{b.number, uint32(o.Block)})
 	} else if b.phase == p.phase && b.worker != w.place {
 		p.active[b.worker-1].ops[b.index].header |= flagAwaited
 		p.emit(w, o, op{header: opWait, block: b.worker - 1, size: uint64(b.index)})

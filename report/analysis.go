@@ -16,7 +16,7 @@ type analysis struct {
 	blocks  []block
 	threads []thread
 	cells   []cell
-	cellIDs intmap.Map
+	cellIDs intmap.Map[uint32]
 	warmed  uint32
 
 	summary Summary
@@ -38,7 +38,7 @@ type block struct {
 type thread struct {
 	model     *core.ModelThread
 	failovers uint64
-	latest    uint32 // the block it allocated last
+	latest    blocks.ID // the block it allocated last
 }
 
 // An amount is what some blocks hold.

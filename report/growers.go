@@ -35,7 +35,7 @@ const maxChains = 1 << 16
 type growerAnalysis struct {
 	Growers
 	histories  []growth
-	numbers    dense.Numbers
+	numbers    dense.Numbers[uint32]
 	finalSizes [65]uint64
 	chains     map[chainKey]uint64
 }

@@ -10,7 +10,7 @@ import (
 	"github.com/google/pprof/profile"
 	"github.com/heaptape/heaptape/capture/trace"
 	"github.com/heaptape/heaptape/internal/blocks"
-	"github.com/heaptape/heaptape/internal/page"
+	"github.com/heaptape/heaptape/internal/printable"
 	"github.com/heaptape/heaptape/internal/symbols"
 	"github.com/heaptape/heaptape/internal/units"
 )
@@ -61,7 +61,7 @@ func (r *Report) WriteProfile(w io.Writer, defaultType string) error {
 		if name == "" {
 			name = fmt.Sprint(blocks.TID(catalog, c.thread))
 		}
-		sample.Label["thread"] = []string{page.Clean(name)}
+		sample.Label["thread"] = []string{printable.Clean(name)}
 		for _, t := range sampleTypes {
 			sample.Value = append(sample.Value, int64(t.value(&c.Usage)))
 		}
@@ -72,7 +72,7 @@ func (r *Report) WriteProfile(w io.Writer, defaultType string) error {
 		p.Mapping[0], p.Mapping[i] = p.Mapping[i], p.Mapping[0]
 	}
 	for _, warning := range slices.Concat(r.outcome.Warnings, r.names.Warnings()) {
-		p.Comments = append(p.Comments, "warning: "+page.Clean(warning))
+		p.Comments = append(p.Comments, "warning: "+printable.Clean(warning))
 	}
 	return p.Write(w)
 }
@@ -129,7 +129,7 @@ func (b *profileBuilder) mapping(id trace.ModuleID) *profile.Mapping {
 	if id != 0 && b.mappings[id] == nil {
 		module := b.catalog.Module(id)
 		b.mappings[id] = &profile.Mapping{
-			ID: uint64(len(b.profile.Mapping) + 1), Limit: math.MaxUint32 << 12, File: page.Clean(module.Path), BuildID: page.Clean(module.BuildID),
+			ID: uint64(len(b.profile.Mapping) + 1), Limit: math.MaxUint32 << 12, File: printable.Clean(module.Path), BuildID: printable.Clean(module.BuildID),
 			HasFunctions: true, HasFilenames: true, HasLineNumbers: true, HasInlineFrames: true,
 		}
 		b.profile.Mapping = append(b.profile.Mapping, b.mappings[id])
@@ -141,7 +141,7 @@ func (b *profileBuilder) function(f symbols.Frame) *profile.Function {
 	key := [2]string{f.Function, f.File}
 	if b.functions[key] == nil {
 		b.functions[key] = &profile.Function{ID: uint64(len(b.profile.Function) + 1),
-			Name: page.Clean(f.Function), SystemName: page.Clean(f.Mangled), Filename: page.Clean(f.File)}
+			Name: printable.Clean(f.Function), SystemName: printable.Clean(f.Mangled), Filename: printable.Clean(f.File)}
 		b.profile.Function = append(b.profile.Function, b.functions[key])
 	}
 	return b.functions[key]

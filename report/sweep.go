@@ -21,7 +21,7 @@ type sweep struct {
 	threads int
 	blocks  []sweptBlock
 	details []blockDetail
-	numbers dense.Numbers
+	numbers dense.Numbers[uint32]
 
 	steps   uint64 // reallocs that outgrew a class, into one that some policy promotes
 	growths map[trace.StackID]*growthHistogram

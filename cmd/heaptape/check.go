@@ -4,7 +4,7 @@ import (
 	"errors"
 	"io"
 
-	"github.com/heaptape/heaptape/internal/render"
+	"github.com/heaptape/heaptape/cmd/heaptape/internal/render"
 	"github.com/heaptape/heaptape/replay"
 	"github.com/spf13/cobra"
 )

@@ -5,7 +5,7 @@ import (
 	"io"
 
 	"github.com/heaptape/heaptape/capture/trace"
-	"github.com/heaptape/heaptape/internal/parquetfile"
+	"github.com/heaptape/heaptape/cmd/heaptape/internal/parquetfile"
 	"github.com/spf13/cobra"
 )
 

@@ -3,7 +3,7 @@ package main
 import (
 	"errors"
 
-	"github.com/heaptape/heaptape/internal/render"
+	"github.com/heaptape/heaptape/cmd/heaptape/internal/render"
 	"github.com/heaptape/heaptape/report"
 	"github.com/spf13/cobra"
 )

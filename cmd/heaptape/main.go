@@ -9,7 +9,7 @@ import (
 	"runtime/debug"
 	"strings"
 
-	"github.com/heaptape/heaptape/internal/page"
+	"github.com/heaptape/heaptape/internal/printable"
 	"github.com/spf13/cobra"
 )
 
@@ -85,7 +85,7 @@ func describeVersion() string {
 
 // say writes one line to stderr.
 func say(format string, arguments ...any) {
-	fmt.Fprintln(os.Stderr, "heaptape:", page.Clean(fmt.Sprintf(format, arguments...)))
+	fmt.Fprintln(os.Stderr, "heaptape:", printable.Clean(fmt.Sprintf(format, arguments...)))
 }
 
 func warn(warnings []string) {

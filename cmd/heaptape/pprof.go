@@ -5,7 +5,7 @@ import (
 	"io"
 	"path/filepath"
 
-	"github.com/heaptape/heaptape/internal/pprofweb"
+	"github.com/heaptape/heaptape/cmd/heaptape/internal/pprofweb"
 	"github.com/spf13/cobra"
 )
 

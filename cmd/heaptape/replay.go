@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/heaptape/heaptape/internal/render"
+	"github.com/heaptape/heaptape/cmd/heaptape/internal/render"
 	"github.com/heaptape/heaptape/replay"
 	"github.com/spf13/cobra"
 )

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/heaptape/heaptape/internal/render"
+	"github.com/heaptape/heaptape/cmd/heaptape/internal/render"
 	"github.com/heaptape/heaptape/report"
 	"github.com/spf13/cobra"
 )

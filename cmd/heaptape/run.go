@@ -4,7 +4,7 @@ import (
 	"io"
 	"os"
 
-	"github.com/heaptape/heaptape/internal/render"
+	"github.com/heaptape/heaptape/cmd/heaptape/internal/render"
 	"github.com/heaptape/heaptape/replay"
 	"github.com/heaptape/heaptape/report"
 	"github.com/spf13/cobra"

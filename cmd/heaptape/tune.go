@@ -7,7 +7,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/heaptape/heaptape/internal/render"
+	"github.com/heaptape/heaptape/cmd/heaptape/internal/render"
 	"github.com/heaptape/heaptape/internal/units"
 	"github.com/heaptape/heaptape/report"
 	"github.com/spf13/cobra"

@@ -5,25 +5,28 @@ import (
 	"github.com/heaptape/heaptape/internal/intmap"
 )
 
-// An addressMap finds a live block's number by its address.
+// An addressMap finds a live block by its exact address. The checker has a structure of its own for
+// that, as it must find a block's neighbours too; keeping them in order takes twice the time.
 //
 // Small blocks lie side by side and are mostly used in that order, which a hash table would
 // scatter. So a page that has one gets a leaf, with a place for every 32 bytes. Other blocks, and
 // those whose place is taken, are hashed.
 type addressMap struct {
-	leafIDs intmap.Map // by page
-	leaves  []leaf     // from 1
-	counts  []uint16   // of each leaf's blocks
-	numbers dense.Numbers
-	others  intmap.Map
+	leafIDs intmap.Map[leafID] // by page
+	leaves  []leaf             // from 1
+	counts  []uint16           // of each leaf's blocks
+	numbers dense.Numbers[leafID]
+	others  intmap.Map[ID]
 	hashed  [1 << 16]uint32 // counts others by some bits of their addresses, which spares most lookups
 
 	recent [1 << 12]recentLeaf // in front of leafIDs
 }
 
+type leafID uint32
+
 type recentLeaf struct {
 	page uint64 // plus one, as in leafIDs
-	leaf uint32
+	leaf leafID
 }
 
 const (
@@ -33,9 +36,16 @@ const (
 	placeMask  = 1<<placeShift - 1
 )
 
-// A leaf's place holds a block's number, above the low bits of its address. A number that is
-// too large for that is hashed.
-type leaf [1 << (pageShift - placeShift)]uint32
+type leaf [1 << (pageShift - placeShift)]place
+
+// A place holds a block's ID, above the low bits of its address, or zero. A block whose ID is too
+// large for that is hashed.
+type place uint32
+
+const largestPlacedID = 1<<(32-placeShift) - 1
+
+func (p place) block() ID              { return ID(p >> placeShift) }
+func (p place) holds(addr uint64) bool { return p != 0 && p&placeMask == place(addr&placeMask) }
 
 func placeIndex(addr uint64) uint64 { return addr & (1<<pageShift - 1) >> placeShift }
 
@@ -43,7 +53,7 @@ func (m *addressMap) recentFor(addr uint64) *recentLeaf {
 	return &m.recent[addr>>pageShift%uint64(len(m.recent))]
 }
 
-func (m *addressMap) leafOf(addr uint64) uint32 {
+func (m *addressMap) leafOf(addr uint64) leafID {
 	recent := m.recentFor(addr)
 	if page := addr>>pageShift + 1; recent.page != page {
 		recent.page, recent.leaf = page, m.leafIDs.Get(page)
@@ -52,7 +62,7 @@ func (m *addressMap) leafOf(addr uint64) uint32 {
 }
 
 // put adds a block, and returns the one that had its address, or zero.
-func (m *addressMap) put(addr, size uint64, block uint32) (old uint32) {
+func (m *addressMap) put(addr, size uint64, block ID) (old ID) {
 	id := m.leafOf(addr)
 	if id == 0 && size <= smallBlock {
 		id = m.numbers.Take()
@@ -61,14 +71,13 @@ func (m *addressMap) put(addr, size uint64, block uint32) (old uint32) {
 		m.recentFor(addr).leaf = id
 	}
 	if id != 0 {
-		l := &m.leaves[id]
-		place := &l[placeIndex(addr)]
-		if *place != 0 && *place&placeMask == uint32(addr&placeMask) {
-			old, *place = *place>>placeShift, 0
+		at := &m.leaves[id][placeIndex(addr)]
+		if at.holds(addr) {
+			old, *at = at.block(), 0
 			m.counts[id]--
 		}
-		if *place == 0 && block < 1<<(32-placeShift) {
-			*place = block<<placeShift | uint32(addr&placeMask)
+		if *at == 0 && block <= largestPlacedID {
+			*at = place(block)<<placeShift | place(addr&placeMask)
 			m.counts[id]++
 			if m.hashed[hashedIndex(addr)] != 0 {
 				old |= m.takeOther(addr)
@@ -85,7 +94,7 @@ func (m *addressMap) put(addr, size uint64, block uint32) (old uint32) {
 
 func hashedIndex(addr uint64) uint16 { return uint16(addr >> 8) }
 
-func (m *addressMap) takeOther(addr uint64) uint32 {
+func (m *addressMap) takeOther(addr uint64) ID {
 	block := m.others.Take(addr)
 	if block != 0 {
 		m.hashed[hashedIndex(addr)]--
@@ -94,24 +103,25 @@ func (m *addressMap) takeOther(addr uint64) uint32 {
 }
 
 // take removes the block at an address, and returns it, or zero.
-func (m *addressMap) take(addr uint64) uint32 {
-	if id := m.leafOf(addr); id != 0 {
-		l := &m.leaves[id]
-		if place := l[placeIndex(addr)]; place != 0 && place&placeMask == uint32(addr&placeMask) {
-			l[placeIndex(addr)] = 0
-			if m.counts[id]--; m.counts[id] == 0 {
-				m.leafIDs.Take(addr>>pageShift + 1)
-				m.recentFor(addr).leaf = 0
-				m.numbers.Give(id)
-			}
-			return place >> placeShift
-		}
+func (m *addressMap) take(addr uint64) ID {
+	id := m.leafOf(addr)
+	if id == 0 || !m.leaves[id][placeIndex(addr)].holds(addr) {
+		return m.takeOther(addr)
 	}
-	return m.takeOther(addr)
+	at := &m.leaves[id][placeIndex(addr)]
+	block := at.block()
+	*at = 0
+	m.counts[id]--
+	if m.counts[id] == 0 {
+		m.leafIDs.Take(addr>>pageShift + 1)
+		m.recentFor(addr).leaf = 0
+		m.numbers.Give(id)
+	}
+	return block
 }
 
 // placeOf returns an address's place in its page's leaf, or nil.
-func (m *addressMap) placeOf(addr uint64) *uint32 {
+func (m *addressMap) placeOf(addr uint64) *place {
 	if id := m.leafOf(addr); id != 0 {
 		return &m.leaves[id][placeIndex(addr)]
 	}

@@ -1,6 +1,3 @@
-// Package blocks turns one process's recorded addresses into operations on numbered blocks.
-// Whatever the trace holds, the operations are consistent: each block is allocated, reallocated
-// any number of times, and then perhaps released, after which its number is used again.
 package blocks
 
 import (
@@ -10,36 +7,6 @@ import (
 	"github.com/heaptape/heaptape/capture/trace"
 	"github.com/heaptape/heaptape/internal/dense"
 )
-
-// A Kind says what an Op does.
-type Kind uint8
-
-const (
-	Alloc     Kind = iota // a call returned a new block
-	Adopt                 // a realloc returned a block that we had not seen
-	Realloc               // from OldSize to Size
-	Free                  // of OldSize bytes
-	Forget                // like Free, for a block that went away unseen
-	ThreadEnd             // no block
-	RSS                   // no block; Size is the sample
-)
-
-// An Op is one step in the life of a heap.
-type Op struct {
-	Kind       Kind
-	Zeroed     bool
-	AlignShift uint8
-	Block      uint32 // from 1, and below the most blocks ever live plus one
-	Thread     trace.ThreadID
-	Stack      trace.StackID
-	Size       uint64
-	OldSize    uint64
-	Time       int64
-	Position   uint64
-}
-
-// Align returns the alignment that the call asked for, or 1.
-func (op *Op) Align() uint64 { return 1 << (op.AlignShift & 63) }
 
 // Tally counts the events that became no plain operation.
 type Tally struct {
@@ -63,25 +30,26 @@ const (
 
 func (b block) size() uint64 { return uint64(b &^ (live | shown)) }
 
+// resizing names a realloc that has begun, and whose old address others may be given.
 type resizing struct {
 	thread trace.ThreadID
 	addr   uint64
 }
 
+// A resolver pairs each free and realloc with the block that has its address.
 type resolver struct {
 	Tally
 	filter    filter
 	byAddress addressMap
-	resizing  map[resizing]uint32
+	resizing  map[resizing]ID
 	blocks    []block
-	numbers   dense.Numbers
-	warmed    uint64
+	numbers   dense.Numbers[ID]
 	gapped    bool
 	ops       []Op
 }
 
 func (r *resolver) resolve(events []trace.Event) {
-	if len(r.blocks) > 1<<15 {
+	if len(r.blocks) > dense.Cached {
 		r.warm(events)
 	}
 	for i := range events {
@@ -116,29 +84,27 @@ func (r *resolver) resolve(events []trace.Event) {
 	}
 }
 
-// warm loads what frees that jump about will need, so that the cache misses overlap.
+// warm loads the blocks of the frees that jump to another page.
 func (r *resolver) warm(events []trace.Event) {
-	var places [512]*uint32
-	n, previous := 0, uint64(0)
+	var found [512]*place
+	count, previous := 0, uint64(0)
 	for i := range events {
-		if e := &events[i]; e.Kind == trace.Free && (e.Addr^previous)>>pageShift != 0 && n < len(places) {
-			if places[n], previous = r.byAddress.placeOf(e.Addr), e.Addr; places[n] != nil {
-				n++
-			}
+		e := &events[i]
+		if e.Kind != trace.Free || e.Addr>>pageShift == previous>>pageShift || count == len(found) {
+			continue
+		}
+		previous = e.Addr
+		found[count] = r.byAddress.placeOf(e.Addr)
+		if found[count] != nil {
+			count++
 		}
 	}
-	var ids [len(places)]uint32
-	for i, place := range places[:n] {
-		ids[i] = *place >> placeShift
-	}
-	sum := block(0)
-	for _, id := range ids[:n] {
-		sum += r.blocks[id]
-	}
-	r.warmed = uint64(sum)
+	// Each block is found through its place, so the places must all be there first.
+	dense.Warm(count, func(i int) uint64 { return uint64(*found[i]) })
+	dense.Warm(count, func(i int) uint64 { return uint64(r.blocks[found[i].block()]) })
 }
 
-func (r *resolver) emit(e *trace.Event, kind Kind, id uint32, size, oldSize uint64) {
+func (r *resolver) emit(e *trace.Event, kind Kind, id ID, size, oldSize uint64) {
 	if len(r.ops) == cap(r.ops) {
 		r.ops = slices.Grow(r.ops, 1)
 	}
@@ -167,22 +133,23 @@ func (r *resolver) alloc(e *trace.Event, kind Kind) {
 }
 
 // start counts a block from here on, if the filter lets it through.
-func (r *resolver) start(e *trace.Event, kind Kind, id uint32) {
+func (r *resolver) start(e *trace.Event, kind Kind, id ID) {
 	size := min(e.Size, maxSize)
-	if r.blocks[id] = live | block(size); r.filter.admits(e) {
+	r.blocks[id] = live | block(size)
+	if r.filter.admits(e) {
 		r.blocks[id] |= shown
 		r.emit(e, kind, id, size, 0)
 	}
 }
 
-func (r *resolver) place(e *trace.Event, id uint32) {
+func (r *resolver) place(e *trace.Event, id ID) {
 	if old := r.byAddress.put(e.Addr, e.Size, id); old != 0 {
 		r.Replaced++
 		r.release(e, old, Forget)
 	}
 }
 
-func (r *resolver) release(e *trace.Event, id uint32, kind Kind) {
+func (r *resolver) release(e *trace.Event, id ID, kind Kind) {
 	if b := r.blocks[id]; b&shown != 0 {
 		r.emit(e, kind, id, 0, b.size())
 	}
@@ -203,7 +170,7 @@ func (r *resolver) realloc(e *trace.Event) {
 		r.alloc(e, Alloc)
 		return
 	}
-	var id uint32
+	var id ID
 	if len(r.resizing) > 0 {
 		id = r.resizing[resizing{e.Thread, e.Old}]
 		delete(r.resizing, resizing{e.Thread, e.Old})
@@ -235,7 +202,7 @@ func (r *resolver) gap(e *trace.Event) {
 	for id := range r.blocks {
 		if r.blocks[id]&live != 0 {
 			r.Forgotten++
-			r.release(e, uint32(id), Forget)
+			r.release(e, ID(id), Forget)
 		}
 	}
 	r.byAddress, r.gapped = addressMap{}, true

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/heaptape/heaptape/capture/trace"
+	"github.com/heaptape/heaptape/internal/readahead"
 	"github.com/heaptape/heaptape/internal/units"
 )
 
@@ -157,37 +158,24 @@ func (s *Source) Each(use func(ops []Op) error) (*Outcome, error) {
 	}
 	defer reader.Close()
 	reader.Only(s.process)
-	r := &resolver{filter: s.filter, resizing: map[resizing]uint32{}, blocks: make([]block, 1)}
+	r := &resolver{filter: s.filter, resizing: map[resizing]ID{}, blocks: make([]block, 1)}
 
-	const buffers, batch = 8, 8192 // long enough to repay waking a goroutine
-	empty, full := make(chan []Op, buffers), make(chan []Op, buffers)
-	for range buffers {
-		empty <- make([]Op, 0, batch+1024)
+	const batchOps = 8192 // long enough to repay waking a goroutine
+	spares := make([]*[]Op, 8)
+	for i := range spares {
+		spares[i] = new(make([]Op, 0, batchOps+1024))
 	}
-	go func() {
-		defer close(full)
-		for more := true; more; {
-			if r.ops, more = <-empty; !more {
-				return
-			}
-			for len(r.ops) < batch && more {
-				more = reader.Scan()
-				r.resolve(reader.Events())
-			}
-			full <- r.ops
+	fill := func(batch *[]Op) (more bool) {
+		r.ops, more = (*batch)[:0], true
+		for len(r.ops) < batchOps && more {
+			more = reader.Scan()
+			r.resolve(reader.Events())
 		}
-	}()
-	for ops := range full {
-		if err != nil {
-			continue
-		}
-		if err = use(ops); err != nil {
-			close(empty)
-		} else {
-			empty <- ops[:0]
-		}
+		*batch = r.ops
+		return more
 	}
-	if err = cmp.Or(err, reader.Err()); err != nil {
+	err = readahead.Run(spares, fill, func(batch *[]Op) error { return use(*batch) })
+	if err := cmp.Or(err, reader.Err()); err != nil {
 		return nil, err
 	}
 	return s.outcome(reader, r.Tally), nil

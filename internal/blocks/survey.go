@@ -19,17 +19,20 @@ func (s *Source) Survey() (survey Survey, err error) {
 	survey.Outcome, err = s.Each(func(ops []Op) error {
 		for i := range ops {
 			op := &ops[i]
-			if op.Kind > Forget {
+			if !op.Kind.HasBlock() {
 				continue
 			}
 			survey.Calls++
-			if live += op.Size - op.OldSize; live > survey.Peak {
+			live += op.Size - op.OldSize
+			if live > survey.Peak {
 				survey.Peak, survey.PeakAt = live, survey.Calls
 			}
 			touched += min(op.Size, 4096) - min(op.OldSize, 4096)
 			survey.PeakTouched = max(survey.PeakTouched, touched)
-			survey.Aligned = survey.Aligned || op.AlignShift > 4 || op.Align() > max(op.Size, 1) && op.Kind < Free
-			if seen = dense.Reach(seen, int(op.Thread)); !seen[op.Thread] {
+			// malloc aligns to 16 bytes, or to the size of a smaller block.
+			survey.Aligned = survey.Aligned || op.Align() > min(16, max(op.Size, 1)) && !op.Kind.Ends()
+			seen = dense.Reach(seen, int(op.Thread))
+			if !seen[op.Thread] {
 				seen[op.Thread] = true
 				survey.Threads++
 			}

@@ -52,15 +52,15 @@ func advise[T any](table []T, advice int) {
 	}
 }
 
-// Numbers hands out numbers from 1, and reuses the latest that was given back.
-type Numbers struct {
-	highest uint32
-	spare   []uint32
+// Numbers hands out IDs from 1, and reuses the latest that was given back.
+type Numbers[ID ~uint32] struct {
+	highest ID
+	spare   []ID // never shortened, as Reach demands
 	spares  int
 }
 
-// Take returns a number that is not in use.
-func (n *Numbers) Take() uint32 {
+// Take returns an ID that is not in use.
+func (n *Numbers[ID]) Take() ID {
 	if n.spares > 0 {
 		n.spares--
 		return n.spare[n.spares]
@@ -69,11 +69,11 @@ func (n *Numbers) Take() uint32 {
 	return n.highest
 }
 
-// Give takes a number back.
-func (n *Numbers) Give(number uint32) {
+// Give takes an ID back.
+func (n *Numbers[ID]) Give(id ID) {
 	if n.spares == len(n.spare) {
 		n.spare = Reach(n.spare, n.spares)
 	}
-	n.spare[n.spares] = number
+	n.spare[n.spares] = id
 	n.spares++
 }

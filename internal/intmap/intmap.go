@@ -4,8 +4,8 @@ package intmap
 
 import "github.com/heaptape/heaptape/internal/dense"
 
-// A Map maps keys to values, neither of which may be zero. The zero Map is empty.
-type Map struct {
+// A Map maps keys to IDs, neither of which may be zero. The zero Map is empty.
+type Map[ID ~uint32] struct {
 	slots []slot // linear probing, at most half full
 	shift uint8
 	count int
@@ -16,9 +16,9 @@ type slot struct{ low, high, value uint32 }
 
 func (s *slot) key() uint64 { return uint64(s.high)<<32 | uint64(s.low) }
 
-func (m *Map) home(key uint64) int { return int(key * 0x9e3779b97f4a7c15 >> (m.shift & 63)) }
+func (m *Map[ID]) home(key uint64) int { return int(key * 0x9e3779b97f4a7c15 >> (m.shift & 63)) }
 
-func (m *Map) find(key uint64) int {
+func (m *Map[ID]) find(key uint64) int {
 	i := m.home(key)
 	for m.slots[i].value != 0 && m.slots[i].key() != key {
 		i = (i + 1) & (len(m.slots) - 1)
@@ -27,36 +27,37 @@ func (m *Map) find(key uint64) int {
 }
 
 // Len returns the number of keys.
-func (m *Map) Len() int { return m.count }
+func (m *Map[ID]) Len() int { return m.count }
 
 // Get returns a key's value, or zero.
-func (m *Map) Get(key uint64) uint32 {
+func (m *Map[ID]) Get(key uint64) ID {
 	if m.count == 0 {
 		return 0
 	}
-	return m.slots[m.find(key)].value
+	return ID(m.slots[m.find(key)].value)
 }
 
 // Put sets a key's value, and returns the one it had, or zero.
-func (m *Map) Put(key uint64, value uint32) uint32 {
+func (m *Map[ID]) Put(key uint64, value ID) ID {
 	if m.count >= len(m.slots)/2 {
 		m.grow()
 	}
 	s := &m.slots[m.find(key)]
-	old := s.value
-	if *s = (slot{uint32(key), uint32(key >> 32), value}); old == 0 {
+	old := ID(s.value)
+	*s = slot{uint32(key), uint32(key >> 32), uint32(value)}
+	if old == 0 {
 		m.count++
 	}
 	return old
 }
 
 // Take removes a key, and returns the value it had, or zero.
-func (m *Map) Take(key uint64) uint32 {
+func (m *Map[ID]) Take(key uint64) ID {
 	if m.count == 0 {
 		return 0
 	}
 	hole := m.find(key)
-	value := m.slots[hole].value
+	value := ID(m.slots[hole].value)
 	if value == 0 {
 		return 0
 	}
@@ -72,9 +73,10 @@ func (m *Map) Take(key uint64) uint32 {
 	return value
 }
 
-func (m *Map) grow() {
+func (m *Map[ID]) grow() {
 	old := m.slots
-	if m.shift--; old == nil {
+	m.shift--
+	if old == nil {
 		m.shift = 64 - 10
 	}
 	m.slots = dense.Make[slot](1 << (64 - m.shift))

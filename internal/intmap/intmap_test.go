@@ -6,7 +6,7 @@ import (
 )
 
 func TestBehavesAsAMap(t *testing.T) {
-	var ours Map
+	var ours Map[uint32]
 	theirs, random := map[uint64]uint32{}, rand.New(rand.NewPCG(1, 1))
 	for i := range uint32(300_000) {
 		key := (1 + random.Uint64N(5000)) << random.IntN(2) * 1 << 30

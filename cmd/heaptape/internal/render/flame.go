@@ -6,7 +6,7 @@ import (
 	"slices"
 
 	"github.com/google/pprof/profile"
-	"github.com/heaptape/heaptape/internal/page"
+	"github.com/heaptape/heaptape/cmd/heaptape/internal/page"
 )
 
 // These keep a flame graph under 4 MB, whatever the trace.

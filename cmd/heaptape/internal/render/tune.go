@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/heaptape/heaptape/internal/page"
+	"github.com/heaptape/heaptape/cmd/heaptape/internal/page"
 	"github.com/heaptape/heaptape/internal/units"
 	"github.com/heaptape/heaptape/replay"
 	"github.com/heaptape/heaptape/report"

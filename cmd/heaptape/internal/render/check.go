@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/heaptape/heaptape/internal/page"
+	"github.com/heaptape/heaptape/cmd/heaptape/internal/page"
 	"github.com/heaptape/heaptape/internal/units"
 	"github.com/heaptape/heaptape/replay"
 )

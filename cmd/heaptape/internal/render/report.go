@@ -7,7 +7,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/heaptape/heaptape/internal/page"
+	"github.com/heaptape/heaptape/cmd/heaptape/internal/page"
 	"github.com/heaptape/heaptape/internal/symbols"
 	"github.com/heaptape/heaptape/internal/units"
 	"github.com/heaptape/heaptape/report"

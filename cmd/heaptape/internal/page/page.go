@@ -1,16 +1,16 @@
 // Package page lays out headings, paragraphs and tables, for a terminal or as Markdown.
 //
 // Names and command lines come from traces, so they may hold anything. Everything put on a page
-// stays text: this is the one place that neutralises escape codes and markup.
+// stays text: escape codes and markup are neutralised here, so no caller has to.
 package page
 
 import (
 	"fmt"
 	"io"
-	"strconv"
 	"strings"
-	"unicode"
 	"unicode/utf8"
+
+	"github.com/heaptape/heaptape/internal/printable"
 )
 
 // Width is the most columns that a line of text takes.
@@ -41,11 +41,13 @@ type Column struct {
 }
 
 // Heading starts a section.
-func (p *Page) Heading(text string) { p.Blocks = append(p.Blocks, Block{Heading: Clean(text)}) }
+func (p *Page) Heading(text string) {
+	p.Blocks = append(p.Blocks, Block{Heading: printable.Clean(text)})
+}
 
 // Say adds a paragraph.
 func (p *Page) Say(format string, arguments ...any) {
-	p.Blocks = append(p.Blocks, Block{Paragraph: Clean(fmt.Sprintf(format, arguments...))})
+	p.Blocks = append(p.Blocks, Block{Paragraph: printable.Clean(fmt.Sprintf(format, arguments...))})
 }
 
 // List adds a bulleted list, unless it is empty.
@@ -75,7 +77,7 @@ func (p *Page) Table(headers ...string) *Table {
 	t := &Table{}
 	for _, header := range headers {
 		header, right := strings.CutPrefix(header, ">")
-		t.Columns = append(t.Columns, Column{Clean(header), right})
+		t.Columns = append(t.Columns, Column{printable.Clean(header), right})
 	}
 	p.Blocks = append(p.Blocks, Block{Table: t})
 	return t
@@ -89,24 +91,9 @@ func (t *Table) Row(cells ...string) {
 func cleanAll(texts []string) []string {
 	cleaned := make([]string, len(texts))
 	for i, text := range texts {
-		cleaned[i] = Clean(text)
+		cleaned[i] = printable.Clean(text)
 	}
 	return cleaned
-}
-
-// Clean spells out control characters, direction overrides and bytes that are not UTF-8.
-func Clean(text string) string {
-	var out strings.Builder
-	for len(text) > 0 {
-		r, size := utf8.DecodeRuneInString(text)
-		if unicode.IsPrint(r) && (r != utf8.RuneError || size > 1) {
-			out.WriteString(text[:size])
-		} else {
-			out.WriteString(strings.Trim(strconv.QuoteToASCII(text[:size]), `"`))
-		}
-		text = text[size:]
-	}
-	return out.String()
 }
 
 // WriteText writes the page for a terminal.

@@ -11,7 +11,7 @@ import (
 	"strings"
 
 	"github.com/google/pprof/profile"
-	"github.com/heaptape/heaptape/internal/page"
+	"github.com/heaptape/heaptape/cmd/heaptape/internal/page"
 	"github.com/heaptape/heaptape/report"
 )
 
