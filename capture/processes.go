@@ -26,6 +26,7 @@ type processTable struct {
 	processes map[rings.Number]*process // those that may still be running
 	byKey     map[pidKey][]*process     // the same, from the oldest
 	ids       map[rings.Number]trace.ProcessID
+	followed  []*process // those with whose pid another program has started, in this drain
 }
 
 func newProcessTable() processTable {
@@ -91,10 +92,10 @@ func (c *collector) ProcessBegan(birth rings.Birth) {
 	if p.pids.InProc == 0 { // it has another /proc than ours, or none
 		p.pids.InProc = c.findInProc(own)
 	}
-	if birth.Parent == 0 { // a new program, so any other with its pid is gone
+	if birth.Parent == 0 {
 		for _, earlier := range c.byKey[own] {
 			if earlier.number < p.number {
-				c.bury(earlier)
+				c.followed = append(c.followed, earlier)
 			}
 		}
 	}
@@ -114,6 +115,17 @@ func (c *collector) ProcessBegan(birth rings.Birth) {
 func (c *collector) bury(p *process) {
 	p.gone = true
 	c.merger.Bury(p.number)
+}
+
+// buryReplaced comes after a drain, which has read the news of any exec. A new program alone is no
+// proof: an emulator and its guest share a pid.
+func (c *collector) buryReplaced() {
+	for _, p := range c.followed {
+		if p.execing {
+			c.bury(p)
+		}
+	}
+	c.followed = c.followed[:0]
 }
 
 func (c *collector) ThreadBegan(number rings.Number, tid uint32, name string) trace.ThreadID {
@@ -144,14 +156,17 @@ func (c *collector) noteOurChildEnded(pid int, status syscall.WaitStatus) {
 func (c *collector) noteEnding(key pidKey, latest rings.Number, status syscall.WaitStatus) {
 	var last *process
 	for _, p := range c.byKey[key] {
-		if p.number <= latest && (last == nil || p.number > last.number) {
+		if p.number > latest {
+			continue
+		}
+		c.bury(p)
+		if last == nil || p.number > last.number {
 			last = p
 		}
 	}
 	if last == nil {
 		return
 	}
-	c.bury(last)
 	entry := c.catalog.Process(last.id)
 	if entry.Ending != trace.Unknown {
 		return

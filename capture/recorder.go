@@ -62,6 +62,7 @@ func (r *recorder) run() (Summary, error) {
 		r.memory.ExpectWork()
 		news := r.inbox.take()
 		backlog := r.collector.merger.Drain()
+		r.collector.buryReplaced()
 		for _, e := range news.exits {
 			r.collector.noteOurChildEnded(e.pid, e.status)
 		}

@@ -18,6 +18,7 @@
 //        exec.c, launch.c           programs that start
 //        reaping.c                  and how they end
 //        sandbox.c, filter.c        seccomp
+//        limits.c                   `ulimit -v`
 //        kernel_calls.c             syscall and prctl
 //
 // witness.c stands apart: it runs as a program of its own.

@@ -7,11 +7,12 @@
 
 // docs/recording.md lists these too, and a test holds both lists to the source.
 static const uint16_t shim_calls[] = {
-    SYS_clock_gettime,   SYS_close,     SYS_faccessat, SYS_fcntl,      SYS_futex,
-    SYS_get_robust_list, SYS_getcwd,    SYS_getpid,    SYS_getppid,    SYS_gettid,
-    SYS_madvise,         SYS_mmap,      SYS_mprotect,  SYS_newfstatat, SYS_openat,
-    SYS_prctl,           SYS_prlimit64, SYS_read,      SYS_readlinkat, SYS_rt_sigprocmask,
-    SYS_set_robust_list,
+    SYS_clock_gettime,  SYS_close,           SYS_faccessat,  SYS_fcntl,
+    SYS_futex,          SYS_get_robust_list, SYS_getcwd,     SYS_getpid,
+    SYS_getppid,        SYS_gettid,          SYS_madvise,    SYS_mmap,
+    SYS_mprotect,       SYS_munmap,          SYS_newfstatat, SYS_openat,
+    SYS_prctl,          SYS_prlimit64,       SYS_read,       SYS_readlinkat,
+    SYS_rt_sigprocmask, SYS_set_robust_list,
 };
 
 #if defined(__x86_64__)

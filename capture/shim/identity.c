@@ -1,6 +1,7 @@
 #include "identity.h"
 #include "symbols.h"
 
+#include <errno.h>
 #include <fcntl.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
@@ -45,12 +46,20 @@ static void find_own_pids(struct identity *identity) {
 }
 
 // The pids are taken now, because the child's first heap call may come after a chroot, or from a
-// vfork child of its own. The clearing is for emulators, which ignore MADV_WIPEONFORK.
+// vfork child of its own. The clearing is for emulators.
 static void after_fork(void) {
     if (shim.control->closed)
         return;
     *shim.identity = (struct identity){.forked = true};
     find_own_pids(shim.identity);
+}
+
+static bool emulated;
+
+bool notice_emulated_fork(void) {
+    if (emulated && !sandboxed() && shim.identity->pids.own != kernel(SYS_getpid))
+        after_fork();
+    return emulated;
 }
 
 // glibc's own functions, whoever else defines them. None allocates or waits, as they are used here.
@@ -81,6 +90,7 @@ bool start_identity(void) {
     kernel(SYS_madvise, page, sizeof(struct identity), MADV_WIPEONFORK);
     shim.identity = (struct identity *)page;
     find_mutexes();
+    emulated = kernel(SYS_get_robust_list, 0, &(void *){0}, &(size_t){0}) == -ENOSYS;
     return true;
 }
 

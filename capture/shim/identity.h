@@ -24,6 +24,11 @@ bool start_identity(void);
 // Asks the kernel who the caller is, which may be a vfork child. Not for use when sandboxed.
 struct pids look_up_pids(void);
 
+// An emulator such as qemu wipes nothing in a child, and makes vfork a fork that runs no handlers.
+// Under one, this must come before each record, and asks the kernel whether there has been a fork.
+// It says whether it is under one.
+bool notice_emulated_fork(void);
+
 // Gives a new process its number.
 void identify(uint32_t tid);
 

@@ -29,9 +29,13 @@ INLINE void publish(struct ring *ring, const struct writer *w) {
 }
 
 COLD static bool renew(struct ring *ring) {
+    bool emulated = notice_emulated_fork();
+    if (emulated && ring->seed && ring->seed == shim.identity->seed && ring->window == window())
+        return true;
     struct writer w;
     if (!refresh_ring(ring) || !begin(ring, &w, 1))
         return false;
+    ring->trusted_seed = emulated ? 0 : ring->seed;
     put(&w, RECORD_WINDOW | (uint64_t)ring->window << 8);
     publish(ring, &w);
     return true;
@@ -48,7 +52,7 @@ INLINE struct ring *enter(void) {
     struct ring *ring = &thread.rings[level];
     __asm__("" : "+r"(ring)); // or the compiler works the address out again at every use
     uint64_t seed = peek(shim.identity->seed);
-    if (likely(ring->seed == seed && seed && ring->window == window()))
+    if (likely(ring->trusted_seed == seed && seed && ring->window == window()))
         return ring;
     return renew(ring) ? ring : NULL;
 }

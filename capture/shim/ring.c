@@ -67,6 +67,41 @@ static int take_bit(_Atomic uint64_t *words, uint32_t count) {
     return -1;
 }
 
+static _Atomic uint32_t banks_used;
+
+// Takes a slot or a large ring in a bank that stays mapped. This and give_banks_back each write
+// their own count and then read the other's, so at least one of them sees the other.
+static int take_in_bank(_Atomic uint64_t *words, uint32_t per_bank) {
+    int bit = take_bit(words, shim.banks * per_bank);
+    if (bit < 0)
+        return -1;
+    uint32_t needed = bit / per_bank + 1;
+    for (uint32_t used = banks_used; used < needed;)
+        atomic_compare_exchange_weak(&banks_used, &used, needed);
+    if (needed <= shim.banks)
+        return bit;
+    words[bit / 64] &= ~(1ull << bit % 64);
+    return -1;
+}
+
+// The rings get a 32nd of the limit.
+uint32_t affordable_banks(uint64_t limit) {
+    uint64_t banks = limit / 32 / sizeof(struct bank);
+    if (banks > BANKS)
+        return BANKS;
+    return banks ? banks : 1;
+}
+
+void give_banks_back(uint64_t limit) {
+    uint32_t mapped = shim.banks, kept = affordable_banks(limit);
+    if (sandboxed() || kept >= mapped ||
+        !atomic_compare_exchange_strong(&shim.banks, &mapped, kept))
+        return;
+    kept = kept > banks_used ? kept : banks_used;
+    if (kept < mapped)
+        kernel(SYS_munmap, &shim.shared->banks[kept], (mapped - kept) * sizeof(struct bank));
+}
+
 // When all slots are taken, some may belong to ended threads: give the recorder two rounds to
 // free them, but only once for each thread.
 static int take_slot(struct ring *ring) {
@@ -74,7 +109,7 @@ static int take_slot(struct ring *ring) {
     _Atomic uint32_t nothing = 0;
     for (uint64_t first = shim.control->rounds;;) {
         bool last_try = ring->starved || shim.control->rounds - first > 2;
-        int slot = take_bit(shim.shared->slots_taken, shim.banks * SLOTS_PER_BANK);
+        int slot = take_in_bank(shim.shared->slots_taken, SLOTS_PER_BANK);
         if (slot >= 0 || last_try || !wait_for_recorder(&patience, &nothing, 0, NAP_NS / 50))
             return slot;
     }
@@ -154,8 +189,7 @@ bool make_room(struct ring *ring, uint32_t words) {
     if (ring->head - ring->slot->tail > size - words) {
         if (!wait_until_used_is(ring, size == SMALL_RING_WORDS ? 0 : size - words))
             return false;
-        int large =
-            size == SMALL_RING_WORDS ? take_bit(&shim.control->large_taken, shim.banks) : -1;
+        int large = size == SMALL_RING_WORDS ? take_in_bank(&shim.control->large_taken, 1) : -1;
         if (large >= 0) {
             ring->words = shim.shared->banks[large].large_ring;
             size = LARGE_RING_WORDS;

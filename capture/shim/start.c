@@ -3,6 +3,7 @@
 #include "identity.h"
 #include "modules.h"
 #include "record.h"
+#include "ring.h"
 
 #include <fcntl.h>
 #include <sys/mman.h>
@@ -49,16 +50,6 @@ static void find_allocator(void) {
     shim.real = shim.next;
 }
 
-// Under `ulimit -v`, the rings get a 32nd of the limit.
-static uint32_t affordable_banks(void) {
-    struct rlimit limit = {RLIM_INFINITY, RLIM_INFINITY};
-    kernel(SYS_prlimit64, 0, RLIMIT_AS, 0, &limit);
-    uint64_t banks = limit.rlim_cur / 32 / sizeof(struct bank);
-    if (banks > BANKS)
-        return BANKS;
-    return banks ? banks : 1;
-}
-
 static struct shared *map_shared(void) {
     // The environment is read from where the kernel put it, as libc has yet to set `environ`.
     const char *path = find_variable(first_environment(), RINGS_VARIABLE);
@@ -77,7 +68,9 @@ static struct shared *map_shared(void) {
     // The mapping keeps this lock, in forks too, so the recorder can tell when the last has gone.
     struct flock in_use = {.l_type = F_RDLCK};
     kernel(SYS_fcntl, file, F_OFD_SETLK, &in_use);
-    shim.banks = affordable_banks();
+    struct rlimit limit = {RLIM_INFINITY, RLIM_INFINITY};
+    kernel(SYS_prlimit64, 0, RLIMIT_AS, 0, &limit);
+    shim.banks = affordable_banks(limit.rlim_cur);
     size_t size = offsetof(struct shared, banks) + shim.banks * sizeof(struct bank);
     long address =
         kernel(SYS_mmap, 0, size, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_NORESERVE, file);

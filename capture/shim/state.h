@@ -36,7 +36,7 @@ struct state {
     // aside: it hands each call on, and leaves no frame of its own on the stack.
     struct allocator next;
     struct shared *shared;                              // NULL with no recorder
-    uint32_t banks;                                     // how many are mapped
+    _Atomic uint32_t banks;                             // how many are mapped
     int (*clock_gettime)(clockid_t, struct timespec *); // the vDSO's, if there is one
     const char *own_path;                               // as LD_PRELOAD has it
     char rings_path[64];

@@ -57,8 +57,19 @@ INLINE rule_t rule_at(uintptr_t pc, uint64_t salt) {
 enum { PAGE = 4096, USUAL_STACK = 8 << 20, LARGEST_STACK = 1 << 30 };
 
 // The kernel reads the new mask before it looks at `how`, and a bad `how` changes nothing.
-static bool probe(uintptr_t address) {
+static bool probe_by_mask(uintptr_t address) {
     return address && kernel(SYS_rt_sigprocmask, -1, address, 0, 8) == -EINVAL;
+}
+
+// An emulator may look at `how` first. It is asked to read a path instead, which is slower.
+static bool probe(uintptr_t address) {
+    enum { UNKNOWN, BY_MASK, BY_PATH };
+    static _Atomic int way;
+    if (peek(way) == UNKNOWN)
+        way = probe_by_mask(8) ? BY_PATH : BY_MASK;
+    if (peek(way) == BY_MASK)
+        return probe_by_mask(address);
+    return kernel(SYS_faccessat, -1, address, 0) != -EFAULT;
 }
 
 INLINE bool maybe_on_stack(const struct stack_bounds *stack, uintptr_t address) {
@@ -241,6 +252,7 @@ bool serves_another_call(const struct registers *caller) {
 enum { RESERVED_PER_BANK = 4 };
 static struct unwinder *unwinders[SLOTS];
 static char *reserve;
+static uint32_t reserve_count;
 static _Atomic uint32_t reserve_used;
 static uintptr_t main_stack_size = USUAL_STACK;
 
@@ -257,8 +269,10 @@ static void *map_unwinders(size_t count) {
 
 // Sets memory aside for threads that start when system calls are forbidden.
 void reserve_unwinders(void) {
-    if (!reserve)
-        reserve = map_unwinders(RESERVED_PER_BANK * shim.banks);
+    if (reserve)
+        return;
+    reserve_count = RESERVED_PER_BANK * shim.banks;
+    reserve = map_unwinders(reserve_count);
 }
 
 // glibc puts a thread's descriptor at the top of its stack. The main thread's is elsewhere, and
@@ -281,7 +295,7 @@ struct unwinder *unwinder_for_slot(uint32_t slot) {
         u = map_unwinders(1);
     if (!u && reserve) {
         uint32_t index = reserve_used++;
-        if (index < RESERVED_PER_BANK * shim.banks)
+        if (index < reserve_count)
             u = (struct unwinder *)(reserve + index * unwinder_size());
     }
     if (!u)

@@ -123,11 +123,22 @@ func TestProgramsForOtherLoaders(t *testing.T) {
 	})
 }
 
+func TestEmulatorAndGuestAreBothRecorded(t *testing.T) {
+	t.Parallel()
+	emulator := map[string]string{"amd64": "qemu-x86_64", "arm64": "qemu-aarch64"}[runtime.GOARCH]
+	testkit.Need(t, emulator, "bash")
+	harmless(t, 3, emulator, "/bin/sh", "-c", `"$0"; true`, testkit.Compile(t, "markers.c"))
+	harmless(t, 33, emulator, testkit.Compile(t, "odd_stacks.c"))
+	// Some releases of qemu misalign the stack of a signal handler, such as the one in which bash waits.
+	harmless(t, 0, emulator, "/bin/bash", "-c", `for i in {1..60}; do x=$(echo {1..99}); done`)
+}
+
 func TestAddressLimit(t *testing.T) {
 	t.Parallel()
 	testkit.Need(t, "prlimit")
 	// The program needs 48 MiB of the 64 for itself.
 	harmless(t, 0, "prlimit", "--as=67108864", "dd", "if=/dev/zero", "of=/dev/null", "bs=48M", "count=1", "status=none")
+	harmless(t, 0, "sh", "-c", `ulimit -v 65536; x=$(seq 200000); echo ${#x}`)
 	harmless(t, 3, "prlimit", "--as=8388608", testkit.Compile(t, "markers.c"))
 	unharmed(t, "raise `ulimit -v`", "prlimit", "--as=5242880", testkit.Compile(t, "markers.c"))
 }
