@@ -4,25 +4,17 @@ import (
 	"cmp"
 	"fmt"
 	"io"
-	"math/bits"
+	"slices"
 
 	"github.com/heaptape/heaptape/capture/trace"
-	"github.com/heaptape/heaptape/core"
 	"github.com/heaptape/heaptape/internal/blocks"
+	"github.com/heaptape/heaptape/internal/heap"
 )
 
-// rules fills in the defaults.
-func (o Options) rules() (config core.Config, pageSize uint64, err error) {
-	config, pageSize = o.Smalloc, cmp.Or(o.PageSize, 4096)
-	if bits.OnesCount64(pageSize) != 1 || pageSize < 4096 || pageSize > 1<<20 {
-		return config, 0, fmt.Errorf("the page size must be a power of two from 4 KiB to 1 MiB, not %d", pageSize)
-	}
-	if config.Grower == nil {
-		grower := core.DefaultGrower(pageSize)
-		config.Grower = &grower
-	}
-	_, err = core.NewModel(config)
-	return config, pageSize, err
+// A sample is one of the heap's cells, with what every analysis found for it.
+type sample struct {
+	heap.Key
+	Usage
 }
 
 // Build reads a trace in any format that [trace.NewReader] takes, and reports on one process.
@@ -30,7 +22,7 @@ func Build(file io.ReadSeeker, options Options) (*Report, error) {
 	if options.Top < 0 {
 		return nil, fmt.Errorf("cannot list %d call sites", options.Top)
 	}
-	config, pageSize, err := options.rules()
+	analyses, err := options.startAnalyses()
 	if err != nil {
 		return nil, err
 	}
@@ -38,79 +30,77 @@ func Build(file io.ReadSeeker, options Options) (*Report, error) {
 	if err != nil {
 		return nil, err
 	}
-	a := &analysis{grower: *config.Grower, cells: make([]cell, 1)}
-	a.model, _ = core.NewModel(config)
-	a.classes.layout, a.classes.footprint = config.Layout, newFootprint(pageSize)
-	a.growers.chains = map[chainKey]uint64{}
-	outcome, err := source.Each(a.fold)
+	var stats heap.Stats
+	outcome, err := source.Each(func(ops []blocks.Op) error {
+		batch := stats.Add(ops)
+		for _, a := range analyses {
+			a.Add(batch)
+		}
+		return nil
+	})
 	if err != nil {
 		return nil, err
 	}
+	for _, a := range analyses {
+		a.Finish()
+	}
 
-	r := &Report{
-		Process: processOf(outcome.Process), OtherProcesses: []Process{},
-		Smalloc: Rules{config.Layout.String(), pageSize, config.Grower.Threshold, append([]uint64{}, config.Grower.Targets...)},
-		cells:   a.cells[1:], outcome: outcome, names: options.symbols(outcome),
+	snapshot := stats.Snapshot()
+	r := &Report{outcome: outcome, names: options.symbols(outcome), samples: samplesOf(snapshot, analyses)}
+	r.describeHeap(snapshot, cmp.Or(options.Top, 10))
+	for _, a := range analyses {
+		a.describe(r)
 	}
-	for _, other := range outcome.Others {
-		r.OtherProcesses = append(r.OtherProcesses, processOf(other))
-	}
-	total := a.finish()
-	r.Summary = a.summarise(total, outcome)
-	sites, top := newSiteIndex(r.cells, r.names), cmp.Or(options.Top, 10)
-	r.sites = sites
-	r.Sites = Sites{
-		Peak:  sites.top(top, func(u *Usage) rank { return rank{u.PeakBytes} }),
-		Count: sites.top(top, func(u *Usage) rank { return rank{u.Allocs + u.Reallocs} }),
-		Leaks: sites.top(top, func(u *Usage) rank { return rank{u.LeakedBytes, u.LeakedBlocks} }),
-		Waste: sites.top(top, func(u *Usage) rank { return rank{u.PeakWasteBytes, u.WasteBytes} }),
-	}
-	r.Growers = a.growers.result(total, sites, top)
-	r.Classes = a.classes.result(r.cells)
-	r.Exhaustion = a.classes.exhaustion(r.Classes, func(i incidents) *Incident {
-		if i.count == 0 {
-			return nil
-		}
-		stack, _ := sites.stack(i.first.Stack)
-		return &Incident{i.first.Time, i.first.Position, blocks.TID(outcome.Catalog, i.first.Thread),
-			outcome.Catalog.Thread(i.first.Thread).Name, i.first.Size, i.class, stack}
-	})
-	r.Timeline = a.timeline.result(a, r.Classes)
 	outcome.Warnings = append(outcome.Warnings, r.countCuts()...)
-	r.Warnings = append(append([]string{}, outcome.Warnings...), r.names.Warnings()...)
+	r.Warnings = append([]string{}, slices.Concat(outcome.Warnings, r.names.Warnings())...)
 	r.Findings = r.findings()
 	return r, nil
 }
 
-// finish closes the books on the blocks that are still live, and sums the cells.
-func (a *analysis) finish() (total Usage) {
-	for i := range a.blocks {
-		if b := &a.blocks[i]; b.cell != 0 && b.growth != 0 {
-			a.growers.end(b, a.cells[b.cell].class)
+func samplesOf(snapshot *heap.Snapshot, analyses []analysis) []sample {
+	samples := make([]sample, len(snapshot.Cells))
+	for i := range snapshot.Cells {
+		c := &snapshot.Cells[i]
+		samples[i] = sample{c.Key, Usage{
+			Allocs: c.Allocs.Whole(), Reallocs: c.Reallocs.Whole(), AllocatedBytes: c.AllocatedBytes, ShortLivedBlocks: c.ShortLived.Whole(),
+			PeakBytes: c.AtPeak.Bytes, PeakBlocks: c.AtPeak.Blocks.Whole(), LeakedBytes: c.Live.Bytes, LeakedBlocks: c.Live.Blocks.Whole(),
+		}}
+		for _, a := range analyses {
+			a.addUsage(c, &samples[i].Usage)
 		}
 	}
-	for i := range a.cells {
-		c := &a.cells[i]
-		c.settle(a.peaks)
-		c.PeakBytes, c.PeakBlocks, c.PeakWasteBytes = c.atPeak.bytes, c.atPeak.blocks, c.atPeak.waste
-		c.LeakedBytes, c.LeakedBlocks = c.live.bytes, c.live.blocks
-		total.add(&c.Usage)
-	}
-	return total
+	return samples
 }
 
-func (a *analysis) summarise(total Usage, outcome *blocks.Outcome) Summary {
-	s := a.summary
-	s.Allocs, s.Reallocs, s.AllocatedBytes = total.Allocs, total.Reallocs, total.AllocatedBytes
-	s.PeakBlocks, s.LeakedBytes, s.LeakedBlocks = total.PeakBlocks, total.LeakedBytes, total.LeakedBlocks
-	s.ShortLivedBlocks, s.WasteBytes, s.PeakWasteBytes = total.ShortLivedBlocks, total.WasteBytes, total.PeakWasteBytes
-	s.FailedCalls, s.UnseenBlocks, s.Complete = outcome.FailedCalls, outcome.Inherited+outcome.Unknown, outcome.Complete
-	s.ResidentBytes, s.PageTableBytes = a.classes.footprint.resident(), a.classes.footprint.pageTables()
-	s.Duration = a.timeline.last - a.timeline.start
-	return s
+// describeHeap fills in what does not depend on the allocator.
+func (r *Report) describeHeap(s *heap.Snapshot, listed int) {
+	r.Process, r.OtherProcesses = processOf(r.outcome.Process), []Process{}
+	for _, other := range r.outcome.Others {
+		r.OtherProcesses = append(r.OtherProcesses, processOf(other))
+	}
+	for i := range r.samples {
+		r.total.add(&r.samples[i].Usage)
+	}
+	r.Summary = Summary{
+		Allocs: s.Allocs.Whole(), Frees: s.Frees.Whole(), Reallocs: s.Reallocs.Whole(), AllocatedBytes: s.AllocatedBytes,
+		PeakBytes: s.AtPeak.Bytes, PeakBlocks: s.AtPeak.Blocks.Whole(), PeakTime: s.PeakTime,
+		LeakedBytes: s.Live.Bytes, LeakedBlocks: s.Live.Blocks.Whole(), ShortLivedBlocks: s.ShortLived.Whole(),
+		Threads: s.Threads, Duration: s.End - s.Start, RecordedRSSBytes: s.PeakRSS,
+		FailedCalls: r.outcome.FailedCalls, UnseenBlocks: r.outcome.Inherited + r.outcome.Unknown, Complete: r.outcome.Complete,
+	}
+	r.sites = newSiteIndex(r.samples, r.names, listed)
+	r.Sites = Sites{
+		Peak:  r.sites.top(func(u *Usage) rank { return rank{u.PeakBytes} }),
+		Count: r.sites.top(func(u *Usage) rank { return rank{u.Allocs + u.Reallocs} }),
+		Leaks: r.sites.top(func(u *Usage) rank { return rank{u.LeakedBytes, u.LeakedBlocks} }),
+	}
+	for i, m := range s.Timeline.Moments {
+		r.Timeline = append(r.Timeline, Moment{Time: s.Timeline.TimeOf(i), HeapBytes: m.Heap, RecordedRSSBytes: m.RSS, Slots: []uint64{}})
+	}
 }
+
+var endings = map[trace.Ending]string{trace.Exited: "exit", trace.Signaled: "signal", trace.Replaced: "exec"}
 
 func processOf(p blocks.Process) Process {
-	ending := map[trace.Ending]string{trace.Exited: "exit", trace.Signaled: "signal", trace.Replaced: "exec"}[p.Ending]
-	return Process{p.PID, append([]string{}, p.Command...), p.Events, cmp.Or(ending, "unknown"), p.Status}
+	return Process{p.PID, append([]string{}, p.Command...), p.Events, cmp.Or(endings[p.Ending], "unknown"), p.Status}
 }

@@ -17,9 +17,9 @@ func (r *Report) countCuts() (warnings []string) {
 		byStack          map[trace.StackID]uint64
 	}
 	tallies := map[trace.CutReason]*tally{}
-	for i := range r.cells {
-		c := &r.cells[i]
-		reason := r.names.Cut(c.stack)
+	for i := range r.samples {
+		c := &r.samples[i]
+		reason := r.names.Cut(c.Stack)
 		if reason == 0 {
 			continue
 		}
@@ -29,7 +29,7 @@ func (r *Report) countCuts() (warnings []string) {
 		t := tallies[reason]
 		t.calls += c.Allocs + c.Reallocs
 		t.peakBytes += c.PeakBytes
-		t.byStack[c.stack] += c.Allocs + c.Reallocs
+		t.byStack[c.Stack] += c.Allocs + c.Reallocs
 	}
 	for _, reason := range slices.Sorted(maps.Keys(tallies)) {
 		t := tallies[reason]

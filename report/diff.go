@@ -13,27 +13,27 @@ import (
 // A Difference compares two reports. Call sites are matched by their functions' names, so line
 // numbers and load addresses may differ.
 type Difference struct {
-	Old      Summary      `json:"old"`
-	New      Summary      `json:"new"`
-	Total    Change       `json:"total"`
-	Sites    []SiteChange `json:"sites"` // those that changed, by how much more they hold at the peak
-	Warnings []string     `json:"warnings"`
+	Old      Summary      `json:"old"`      // the first report's totals
+	New      Summary      `json:"new"`      // the second's
+	Total    Change       `json:"total"`    // over all sites
+	Sites    []SiteChange `json:"sites"`    // those that changed, by how much more they hold at the peak
+	Warnings []string     `json:"warnings"` // both reports', marked "old" or "new"
 }
 
 // A Change is new less old.
 type Change struct {
-	PeakBytes      int64 `json:"peak_bytes"`
-	LeakedBytes    int64 `json:"leaked_bytes"`
-	AllocatedBytes int64 `json:"allocated_bytes"`
-	Calls          int64 `json:"calls"` // allocations and reallocs
+	PeakBytes      int64 `json:"peak_bytes"`      // live at each process's peak
+	LeakedBytes    int64 `json:"leaked_bytes"`    // live at the end
+	AllocatedBytes int64 `json:"allocated_bytes"` // asked for in all
+	Calls          int64 `json:"calls"`           // allocations and reallocs
 }
 
 // A SiteChange is one function's part in a Difference.
 type SiteChange struct {
-	Function string `json:"function"`
-	Change   Change `json:"change"`
-	Old      Usage  `json:"old"`
-	New      Usage  `json:"new"`
+	Function string `json:"function"` // the site, or a pool of sites that have no name
+	Change   Change `json:"change"`   // New less Old
+	Old      Usage  `json:"old"`      // in the first report
+	New      Usage  `json:"new"`      // in the second
 }
 
 func changeOf(before, after *Usage) Change {
@@ -74,12 +74,22 @@ func Diff(before, after *Report) *Difference {
 // matchingName pools the sites that have no name, unless their offsets mean the same in both traces.
 func matchingName(function string, ours, theirs *trace.Catalog) string {
 	name, _, nameless := strings.Cut(function, "+0x")
-	if strings.HasPrefix(function, "0x") {
+	switch {
+	case strings.HasPrefix(function, "0x"):
 		return "(code in no file)"
-	} else if !nameless || slices.ContainsFunc(ours.Modules, func(m trace.Module) bool {
-		return filepath.Base(m.Path) == name && m.BuildID != "" && slices.ContainsFunc(theirs.Modules, func(other trace.Module) bool { return other.BuildID == m.BuildID })
-	}) {
+	case !nameless || sameBuild(name, ours, theirs):
 		return function
 	}
 	return "(unnamed code in " + name + ")"
+}
+
+// sameBuild says whether both traces have the very same file under a name.
+func sameBuild(name string, ours, theirs *trace.Catalog) bool {
+	for _, m := range ours.Modules {
+		isCopy := func(other trace.Module) bool { return other.BuildID == m.BuildID }
+		if filepath.Base(m.Path) == name && m.BuildID != "" && slices.ContainsFunc(theirs.Modules, isCopy) {
+			return true
+		}
+	}
+	return false
 }

@@ -1,6 +1,7 @@
 package report
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"math"
@@ -10,6 +11,7 @@ import (
 	"github.com/google/pprof/profile"
 	"github.com/heaptape/heaptape/capture/trace"
 	"github.com/heaptape/heaptape/internal/blocks"
+	"github.com/heaptape/heaptape/internal/heap"
 	"github.com/heaptape/heaptape/internal/printable"
 	"github.com/heaptape/heaptape/internal/symbols"
 	"github.com/heaptape/heaptape/internal/units"
@@ -49,19 +51,15 @@ func (r *Report) WriteProfile(w io.Writer, defaultType string) error {
 	}
 	b := profileBuilder{p, catalog, r.names, map[trace.LocationID]*profile.Location{}, map[trace.ModuleID]*profile.Mapping{},
 		map[[2]string]*profile.Function{}, map[string]*profile.Location{}}
-	for i := range r.cells {
-		c := &r.cells[i]
+	for i := range r.samples {
+		c := &r.samples[i]
+		tid, name := threadLabels(catalog, c.Key)
 		sample := &profile.Sample{
-			Location: b.stack(c.stack),
-			Label:    map[string][]string{"size_class": {units.Compact(1 << c.class)}},
-			NumLabel: map[string][]int64{"tid": {int64(blocks.TID(catalog, c.thread))}, "class": {int64(c.class)}},
+			Location: b.stack(c.Stack),
+			Label:    map[string][]string{"size_class": {units.Compact(1 << c.Bucket)}, "thread": {name}},
+			NumLabel: map[string][]int64{"tid": {int64(tid)}, "class": {int64(c.Bucket)}},
 			NumUnit:  map[string][]string{"tid": {""}, "class": {""}},
 		}
-		name := catalog.Thread(c.thread).Name
-		if name == "" {
-			name = fmt.Sprint(blocks.TID(catalog, c.thread))
-		}
-		sample.Label["thread"] = []string{printable.Clean(name)}
 		for _, t := range sampleTypes {
 			sample.Value = append(sample.Value, int64(t.value(&c.Usage)))
 		}
@@ -75,6 +73,18 @@ func (r *Report) WriteProfile(w io.Writer, defaultType string) error {
 		p.Comments = append(p.Comments, "warning: "+printable.Clean(warning))
 	}
 	return p.Write(w)
+}
+
+// threadLabels gives tid 0 to a sample that stands for many ended threads.
+func threadLabels(catalog *trace.Catalog, key heap.Key) (tid uint32, name string) {
+	if key.Thread == 0 {
+		return 0, "(ended threads)"
+	}
+	name = printable.Clean(catalog.Thread(key.Thread).Name)
+	if !key.Folded {
+		tid = blocks.TID(catalog, key.Thread)
+	}
+	return tid, cmp.Or(name, fmt.Sprint(tid))
 }
 
 type profileBuilder struct {

@@ -37,6 +37,7 @@ func (u *Usage) worstWaste() uint64 { return u.WorstFitSlotBytes - u.WorstFitByt
 // A siteIndex groups stacks by the function that is their call site.
 type siteIndex struct {
 	names     *symbols.Table
+	listed    int // sites in each list
 	functions map[trace.StackID]string
 	sites     map[string]*siteEntry
 }
@@ -46,21 +47,21 @@ type siteEntry struct {
 	stacks map[trace.StackID]*Usage
 }
 
-func newSiteIndex(cells []cell, names *symbols.Table) *siteIndex {
-	x := &siteIndex{names, map[trace.StackID]string{0: noStack}, map[string]*siteEntry{}}
-	for i := range cells {
-		c := &cells[i]
-		function := x.function(c.stack)
+func newSiteIndex(samples []sample, names *symbols.Table, listed int) *siteIndex {
+	x := &siteIndex{names, listed, map[trace.StackID]string{0: noStack}, map[string]*siteEntry{}}
+	for i := range samples {
+		c := &samples[i]
+		function := x.function(c.Stack)
 		entry := x.sites[function]
 		if entry == nil {
 			entry = &siteEntry{stacks: map[trace.StackID]*Usage{}}
 			x.sites[function] = entry
 		}
-		if entry.stacks[c.stack] == nil {
-			entry.stacks[c.stack] = &Usage{}
+		if entry.stacks[c.Stack] == nil {
+			entry.stacks[c.Stack] = &Usage{}
 		}
 		entry.add(&c.Usage)
-		entry.stacks[c.stack].add(&c.Usage)
+		entry.stacks[c.Stack].add(&c.Usage)
 	}
 	return x
 }
@@ -80,13 +81,13 @@ type rank [2]uint64
 func (r rank) compare(other rank) int { return slices.Compare(other[:], r[:]) }
 
 // top returns the highest-ranking sites, leaving out those that rank zero.
-func (x *siteIndex) top(n int, measure func(*Usage) rank) []Site {
+func (x *siteIndex) top(measure func(*Usage) rank) []Site {
 	sites := []Site{}
 	for _, function := range slices.SortedFunc(maps.Keys(x.sites), func(a, b string) int {
 		return cmp.Or(measure(&x.sites[a].Usage).compare(measure(&x.sites[b].Usage)), cmp.Compare(a, b))
 	}) {
 		entry := x.sites[function]
-		if len(sites) == n || measure(&entry.Usage) == (rank{}) {
+		if len(sites) == x.listed || measure(&entry.Usage) == (rank{}) {
 			break
 		}
 		heaviest := slices.MinFunc(slices.Collect(maps.Keys(entry.stacks)), func(a, b trace.StackID) int {
@@ -101,13 +102,16 @@ func (x *siteIndex) top(n int, measure func(*Usage) rank) []Site {
 
 // stack returns a stack from its call site outwards, and the function that the site called.
 func (x *siteIndex) stack(id trace.StackID) (stack []Frame, via string) {
-	stack = []Frame{}
 	if id == 0 {
-		return stack, ""
+		return []Frame{}, ""
 	}
 	frames, via := x.names.FromSite(id)
+	return framesOf(frames), via
+}
+
+func framesOf(frames []symbols.Frame) (stack []Frame) {
 	for _, f := range frames {
 		stack = append(stack, Frame{f.Function, f.File, f.Line, f.Module})
 	}
-	return stack, via
+	return stack
 }

@@ -4,33 +4,34 @@ import (
 	"cmp"
 	"fmt"
 	"io"
-	"maps"
-	"math"
 	"slices"
 
+	"github.com/heaptape/heaptape/capture/trace"
 	"github.com/heaptape/heaptape/core"
 	"github.com/heaptape/heaptape/internal/blocks"
+	"github.com/heaptape/heaptape/internal/symbols"
 	"github.com/heaptape/heaptape/replay"
+	"github.com/heaptape/heaptape/report/internal/tune"
 )
 
-// TuneOptions adjusts a [Tuner]. Its Smalloc is the rule in use today.
+// TuneOptions adjusts a [Tuner].
 type TuneOptions struct {
-	Options
+	Options             // its Smalloc is the rule in use today
 	Ladders  [][]uint64 // more policies to try, each with today's threshold and several targets
 	Headroom float64    // how many times the recorded load a policy must survive; zero means 4
 }
 
 // A Tuning compares grower policies. docs/tuning.md gives the cost model.
 type Tuning struct {
-	Recommended  Policy        `json:"recommended"`
-	Reason       string        `json:"reason"`
-	Current      Policy        `json:"current"`
-	Policies     []Policy      `json:"policies"`
-	Reservations []Reservation `json:"reservations"`
-	Traces       int           `json:"traces"`
+	Recommended  Policy        `json:"recommended"`  // it may be the current one
+	Reason       string        `json:"reason"`       // the advice and why, as a sentence
+	Current      Policy        `json:"current"`      // the one in use today
+	Policies     []Policy      `json:"policies"`     // all that were tried; the first is the rule off
+	Reservations []Reservation `json:"reservations"` // from the one that saves most
+	Traces       int           `json:"traces"`       // how many were swept
 	GrowthSteps  uint64        `json:"growth_steps"` // reallocs that some policy treats differently from another
-	Headroom     float64       `json:"headroom"`
-	Warnings     []string      `json:"warnings"`
+	Headroom     float64       `json:"headroom"`     // that was asked for
+	Warnings     []string      `json:"warnings"`     // doubts, each with its remedy
 
 	// Confirmation is a timed replay of the current and the recommended policy, in that order.
 	Confirmation []replay.Timing `json:"confirmation,omitempty"`
@@ -39,136 +40,78 @@ type Tuning struct {
 // A Policy is a grower rule and its figures. Over several traces, counts and memory add up, and
 // the peak and the headroom are the worst of any.
 type Policy struct {
-	ThresholdBytes uint64   `json:"threshold_bytes"`
-	TargetBytes    uint64   `json:"target_bytes"` // the largest; zero with the rule off
-	TargetsBytes   []uint64 `json:"targets_bytes"`
-	Current        bool     `json:"current"`
-	Frontier       bool     `json:"frontier"` // no other is as good on every count and better on one
+	ThresholdBytes uint64   `json:"threshold_bytes"` // a block that grows past this is promoted
+	TargetBytes    uint64   `json:"target_bytes"`    // the largest of TargetsBytes; zero with the rule off
+	TargetsBytes   []uint64 `json:"targets_bytes"`   // the slots that blocks are promoted to
+	Current        bool     `json:"current"`         // it is the one in use today
+	Frontier       bool     `json:"frontier"`        // no other is as good on every count and better on one
 
-	Moved            uint64 `json:"moved"`
-	BytesCopied      uint64 `json:"bytes_copied"`
-	Hits             uint64 `json:"hits"`
-	Promotions       uint64 `json:"promotions"`
-	UnpaidPromotions uint64 `json:"unpaid_promotions"`
-	PeakTargetSlots  uint64 `json:"peak_target_slots"`
-	TargetCapacity   uint64 `json:"target_capacity"`
-	ClassOverflows   uint64 `json:"class_overflows"`
-	Failed           uint64 `json:"failed"`
-	ResidentBytes    uint64 `json:"resident_bytes"`
-	PageTableBytes   uint64 `json:"page_table_bytes"`
-	HugePageBytes    uint64 `json:"huge_page_bytes"`
-	FillsASlab       bool   `json:"fills_a_slab"` // so ResidentBytes may be too low
+	Moved            uint64 `json:"moved"`             // reallocs that needed another slot
+	BytesCopied      uint64 `json:"bytes_copied"`      // by those
+	Hits             uint64 `json:"hits"`              // reallocs that stayed in place thanks to a promotion
+	Promotions       uint64 `json:"promotions"`        // moves to a larger class than was needed
+	UnpaidPromotions uint64 `json:"unpaid_promotions"` // promotions that led to no hit
+	PeakTargetSlots  uint64 `json:"peak_target_slots"` // the most in use at once in TargetBytes's class
+	TargetCapacity   uint64 `json:"target_capacity"`   // the slots that that class has
+	ClassOverflows   uint64 `json:"class_overflows"`   // requests that had to go to a larger class
+	Failed           uint64 `json:"failed"`            // blocks that were refused
+	ResidentBytes    uint64 `json:"resident_bytes"`    // that smalloc would keep, if every block is written
+	PageTableBytes   uint64 `json:"page_table_bytes"`  // that the kernel would need for those
+	HugePageBytes    uint64 `json:"huge_page_bytes"`   // resident where transparent huge pages are always on
+	FillsASlab       bool   `json:"fills_a_slab"`      // so ResidentBytes may be too low
 	// Headroom is at least how many times the load fits before a refusal, up to a million.
 	Headroom float64 `json:"headroom"`
-	CostNs   uint64  `json:"cost_ns"`
+	CostNs   uint64  `json:"cost_ns"` // of its moves and page faults, by the cost model
 }
 
 // A Reservation is a call site that would do well to ask for its capacity up front.
 type Reservation struct {
-	Function     string  `json:"function"`
-	Stack        []Frame `json:"stack"`
-	ReserveBytes uint64  `json:"reserve_bytes"`
+	Function     string  `json:"function"`       // the site
+	Stack        []Frame `json:"stack"`          // its stack with the most moves, from the site outwards
+	ReserveBytes uint64  `json:"reserve_bytes"`  // what to ask for
 	Blocks       uint64  `json:"blocks"`         // that it grew
 	Covered      uint64  `json:"covered_blocks"` // that would have fitted
 	MovesSaved   uint64  `json:"moves_saved"`    // under the current policy
-	BytesSaved   uint64  `json:"bytes_saved"`
+	BytesSaved   uint64  `json:"bytes_saved"`    // of copying
 }
 
 func (p *Policy) grower() core.Grower {
 	return core.Grower{Threshold: p.ThresholdBytes, Targets: p.TargetsBytes}
 }
 
-func (p *Policy) add(from *pool) {
-	p.Moved += from.moved
-	p.BytesCopied += from.copied
-	p.Hits += from.hits
-	p.Promotions += from.promotions
-	p.UnpaidPromotions += from.unpaid
-	p.ClassOverflows += from.classOverflows
-	p.Failed += from.failed
-	if p.FillsASlab = p.FillsASlab || from.slabOverflows > 0; from.halves == nil {
-		p.ResidentBytes += from.footprint.resident()
-		p.PageTableBytes += from.footprint.pageTables()
-		p.HugePageBytes += from.footprint.withHugePages()
-	}
-}
-
-// addPeaks takes each class's peak. They may come at different times, so their sum errs on the safe side.
-func (p *Policy) addPeaks(layout core.Layout, peaks *[core.MaxClass + 1]uint64) {
-	for class, orLarger := core.MaxClass, uint64(0); class >= core.MinClass; class-- {
-		if orLarger += peaks[class]; orLarger > 0 {
-			p.Headroom = min(p.Headroom, math.Floor(10*float64(capacityFrom(layout, class))/float64(orLarger))/10)
-		}
-	}
-	if class := core.Class(p.TargetBytes, 1); p.TargetBytes > 0 {
-		p.PeakTargetSlots, p.TargetCapacity = max(p.PeakTargetSlots, peaks[class]), capacity(layout, class)
+func policyOf(p tune.Policy) Policy {
+	return Policy{
+		ThresholdBytes: p.Rule.Threshold, TargetBytes: p.Target(), TargetsBytes: p.Rule.Targets, Current: p.Current, Frontier: p.Frontier,
+		Moved: p.Moved, BytesCopied: p.Copied, Hits: p.Hits, Promotions: p.Promotions, UnpaidPromotions: p.Unpaid,
+		PeakTargetSlots: p.PeakTargetSlots, TargetCapacity: p.TargetCapacity, ClassOverflows: p.ClassOverflows, Failed: p.Failed,
+		ResidentBytes: p.Resident, PageTableBytes: p.PageTables, HugePageBytes: p.WithHugePages, FillsASlab: p.SlabOverflows > 0,
+		Headroom: p.Headroom, CostNs: p.Cost(),
 	}
 }
 
 // A Tuner sweeps grower policies over one trace or many, in one pass over each.
 type Tuner struct {
 	options  TuneOptions
-	pageSize uint64
-	policies []Policy
-	current  int
-	sites    map[string]*growthSite
+	sweeps   *tune.Tuner
 	steps    []uint64 // of each trace
 	warnings []string
 }
 
-type growthSite struct {
-	growthHistogram
-	stack    []Frame
-	heaviest uint64 // moves from that stack
-}
-
 // NewTuner returns a tuner that has seen no trace.
 func NewTuner(options TuneOptions) (*Tuner, error) {
-	t := &Tuner{options: options, sites: map[string]*growthSite{}, warnings: []string{}}
-	var err error
-	if t.options.Smalloc, t.pageSize, err = options.rules(); err != nil {
+	rules, pageSize, err := options.rules()
+	if err != nil {
 		return nil, err
 	}
-	if t.options.Headroom = cmp.Or(options.Headroom, 4); !(t.options.Headroom >= 1) {
+	options.Headroom = cmp.Or(options.Headroom, 4)
+	if !(options.Headroom >= 1) { // NaN too
 		return nil, fmt.Errorf("the headroom must be at least 1, not %v", options.Headroom)
 	}
-	t.include(core.Grower{})
-	for threshold := uint64(1 << 10); threshold <= 1<<20; threshold *= 2 {
-		for target := max(8<<10, 4*threshold); target <= 256<<20; target *= 2 {
-			t.include(core.Grower{Threshold: threshold, Targets: []uint64{target}})
-		}
+	sweeps, err := tune.New(rules, pageSize, options.Ladders)
+	if err != nil {
+		return nil, err
 	}
-	today := *t.options.Smalloc.Grower
-	t.current = t.include(today)
-	t.policies[t.current].Current = true
-	for _, targets := range options.Ladders {
-		ladder := core.Grower{Threshold: cmp.Or(today.Threshold, t.pageSize/2), Targets: targets}
-		if _, err := core.NewModel(core.Config{Grower: &ladder}); err != nil {
-			return nil, err
-		}
-		t.include(ladder)
-	}
-	if len(t.policies) > maxPolicies {
-		return nil, fmt.Errorf("a sweep has room for %d ladders", len(options.Ladders)-(len(t.policies)-maxPolicies))
-	}
-	return t, nil
-}
-
-// include adds a policy unless it is there, and returns its index.
-func (t *Tuner) include(g core.Grower) int {
-	p := Policy{TargetsBytes: append([]uint64{}, g.Targets...), Headroom: 1e6}
-	if len(g.Targets) > 0 {
-		p.ThresholdBytes, p.TargetBytes = g.Threshold, slices.Max(g.Targets)
-	}
-	if i := slices.IndexFunc(t.policies, p.sameRule); i >= 0 {
-		return i
-	}
-	t.policies = append(t.policies, p)
-	return len(t.policies) - 1
-}
-
-func (p *Policy) sameRule(other Policy) bool {
-	return p.ThresholdBytes == other.ThresholdBytes && slices.Equal(p.TargetsBytes, other.TargetsBytes)
+	return &Tuner{options: options, sweeps: sweeps, warnings: []string{}}, nil
 }
 
 // Add sweeps one trace. Its warnings start with the name, if that is not empty.
@@ -177,18 +120,20 @@ func (t *Tuner) Add(name string, file io.ReadSeeker) error {
 	if err != nil {
 		return err
 	}
-	var growers []core.Grower
-	for i := range t.policies {
-		growers = append(growers, t.policies[i].grower())
-	}
-	s := newSweep(t.options.Smalloc.Layout, t.pageSize, growers, t.current)
-	outcome, err := source.Each(s.fold)
+	var outcome *blocks.Outcome
+	var names *symbols.Table
+	steps, err := t.sweeps.Add(source, func(o *blocks.Outcome) tune.Namer {
+		outcome, names = o, t.options.symbols(o)
+		return func(id trace.StackID) []symbols.Frame {
+			frames, _ := names.FromSite(id)
+			return frames
+		}
+	})
 	if err != nil {
 		return err
 	}
-	s.finish(t.policies)
-	t.steps = append(t.steps, s.steps)
-	for _, warning := range slices.Concat(outcome.Warnings, t.addSites(s, outcome)) {
+	t.steps = append(t.steps, steps)
+	for _, warning := range slices.Concat(outcome.Warnings, names.Warnings()) {
 		if name != "" {
 			warning = name + ": " + warning
 		}
@@ -197,29 +142,31 @@ func (t *Tuner) Add(name string, file io.ReadSeeker) error {
 	return nil
 }
 
-func (t *Tuner) addSites(s *sweep, outcome *blocks.Outcome) (warnings []string) {
-	index := newSiteIndex(nil, t.options.symbols(outcome))
-	for _, stack := range slices.Sorted(maps.Keys(s.growths)) {
-		function := index.function(stack)
-		if t.sites[function] == nil {
-			t.sites[function] = &growthSite{}
-		}
-		site, moves := t.sites[function], uint64(0)
-		for class, more := range s.growths[stack] {
-			sum := &site.growthHistogram[class]
-			sum.blocks, sum.largest, sum.moves, sum.copied = sum.blocks+more.blocks, max(sum.largest, more.largest), sum.moves+more.moves, sum.copied+more.copied
-			moves += more.moves
-		}
-		if moves > site.heaviest {
-			site.heaviest = moves
-			site.stack, _ = index.stack(stack)
-		}
+// Result judges the policies on the traces added so far, of which there must be one.
+func (t *Tuner) Result() *Tuning {
+	result := t.sweeps.Result(t.options.Headroom)
+	tuning := &Tuning{
+		Recommended: policyOf(result.Recommended), Reason: result.Reason, Current: policyOf(result.Current), Reservations: []Reservation{},
+		Traces: len(t.steps), GrowthSteps: result.Steps, Headroom: t.options.Headroom, Warnings: append(slices.Clone(t.warnings), result.Warnings...),
 	}
-	return index.names.Warnings()
+	for _, p := range result.Policies {
+		tuning.Policies = append(tuning.Policies, policyOf(p))
+	}
+	for _, r := range result.Reservations[:min(len(result.Reservations), cmp.Or(t.options.Top, 10))] {
+		tuning.Reservations = append(tuning.Reservations,
+			Reservation{r.Stack[0].Function, framesOf(r.Stack), r.Size, r.Blocks, r.Covered, r.MovesSaved, r.BytesSaved})
+	}
+	return tuning
 }
 
-// Busiest returns the index, in the order added, of the trace with the most growth.
-func (t *Tuner) Busiest() int { return slices.Index(t.steps, slices.Max(t.steps)) }
+// Busiest returns the index, in the order added, of the trace with the most growth, or -1 if none
+// has been added.
+func (t *Tuner) Busiest() int {
+	if len(t.steps) == 0 {
+		return -1
+	}
+	return slices.Index(t.steps, slices.Max(t.steps))
+}
 
 // Confirm times the current and the recommended policy on the real heap, on a trace that was added.
 // It does nothing if they are the same. If the replay cannot be made, it adds a warning.

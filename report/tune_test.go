@@ -11,7 +11,7 @@ import (
 	"github.com/heaptape/heaptape/replay"
 )
 
-func tune(t *testing.T, options TuneOptions, files ...io.ReadSeeker) *Tuning {
+func tuned(t *testing.T, options TuneOptions, files ...io.ReadSeeker) *Tuning {
 	t.Helper()
 	tuner, err := NewTuner(options)
 	for _, file := range files {
@@ -37,7 +37,7 @@ func TestSweepEqualsAReplayUnderEachPolicy(t *testing.T) {
 		}
 		layout, file := core.Layout(seed%2), testkit.Encode(t, events)
 		options := Options{Smalloc: core.Config{Layout: layout}}
-		for _, p := range tune(t, TuneOptions{Options: options, Ladders: [][]uint64{{4 << 10, 64 << 10, 4 << 20}, {1 << 20, 1 << 30}}}, file).Policies {
+		for _, p := range tuned(t, TuneOptions{Options: options, Ladders: [][]uint64{{4 << 10, 64 << 10, 4 << 20}, {1 << 20, 1 << 30}}}, file).Policies {
 			grower := p.grower()
 			r := build(t, file, Options{Smalloc: core.Config{Layout: layout, Grower: &grower}})
 			var peak uint64
@@ -65,7 +65,7 @@ func TestPredictedMemoryIsTheRealHeaps(t *testing.T) {
 		t.Skip("transparent huge pages are always on")
 	}
 	for _, file := range []io.ReadSeeker{testkit.Encode(t, testkit.RandomCalls(7, 60_000, 1, 17)), liveGrowers(t, 20_000)} {
-		for _, p := range tune(t, TuneOptions{}, file).Policies {
+		for _, p := range tuned(t, TuneOptions{}, file).Policies {
 			if p.TargetBytes != 0 && (p.ThresholdBytes != 2048 || p.TargetBytes != 64<<10 && p.TargetBytes != 4<<20 && p.TargetBytes != 16<<20) {
 				continue
 			}
@@ -102,27 +102,27 @@ func doubling(t *testing.T, buffers, live int, final uint64) io.ReadSeeker {
 }
 
 func TestKnownBestAnswers(t *testing.T) {
-	doubled := tune(t, TuneOptions{}, doubling(t, 40, 3, 32<<20))
+	doubled := tuned(t, TuneOptions{}, doubling(t, 40, 3, 32<<20))
 	testkit.Equal(t, "buffers that double to 32 MiB", doubled.Recommended.TargetBytes, 32<<20)
 	testkit.Contains(t, doubled.Reason, "to 32 MiB", "instead of 1.09 GiB") // 40 × (4 + 8 + 16 MiB)
 
-	many := tune(t, TuneOptions{}, liveGrowers(t, 300_000))
+	many := tuned(t, TuneOptions{}, liveGrowers(t, 300_000))
 	testkit.Equal(t, "300,000 live 3 KB growers", []uint64{many.Recommended.TargetBytes, many.Recommended.Failed, many.Current.Failed}, []int{0, 0, 300_000 - 261_568})
 
-	none := tune(t, TuneOptions{}, testkit.Text("malloc size=9000 addr=1"))
+	none := tuned(t, TuneOptions{}, testkit.Text("malloc size=9000 addr=1"))
 	testkit.Equal(t, "no reallocs", []any{none.Recommended.Current, none.Recommended.ThresholdBytes, none.Recommended.TargetBytes}, []any{true, 2048, 4 << 20})
 	testkit.Contains(t, none.Reason, "too few growers")
 
-	testkit.Equal(t, "buffers that double to 4 MiB", tune(t, TuneOptions{}, doubling(t, 400, 3, 4<<20)).Recommended.Current, true)
+	testkit.Equal(t, "buffers that double to 4 MiB", tuned(t, TuneOptions{}, doubling(t, 400, 3, 4<<20)).Recommended.Current, true)
 }
 
 func TestHeadroomAndFleets(t *testing.T) {
 	// 1,000 buffers fit 261 times in the slots of 4 MiB and up, and about 1,000 times in those of 1 MiB.
 	file := doubling(t, 3000, 999, 1<<20)
-	demanding := tune(t, TuneOptions{Headroom: 500}, file)
+	demanding := tuned(t, TuneOptions{Headroom: 500}, file)
 	testkit.Equal(t, "today's headroom, the target", []any{demanding.Current.Headroom, demanding.Recommended.TargetBytes}, []any{261.5, 1 << 20})
 
-	fleet := tune(t, TuneOptions{}, file, liveGrowers(t, 300_000), file)
+	fleet := tuned(t, TuneOptions{}, file, liveGrowers(t, 300_000), file)
 	testkit.Equal(t, "copied, refused", []uint64{fleet.Current.BytesCopied, fleet.Recommended.Failed}, []uint64{2*demanding.Current.BytesCopied + 64*261_568, 0})
 }
 
@@ -131,6 +131,6 @@ func TestReservations(t *testing.T) {
 	for range 100 {
 		text += "malloc size=16 addr=1\nrealloc stack=1 old=1 addr=1 size=100\nrealloc stack=1 old=1 addr=1 size=600\nfree addr=1\n"
 	}
-	list := tune(t, TuneOptions{}, testkit.Text(text+"malloc size=16 addr=1\nrealloc stack=2 old=1 addr=1 size=100")).Reservations
+	list := tuned(t, TuneOptions{}, testkit.Text(text+"malloc size=16 addr=1\nrealloc stack=2 old=1 addr=1 size=100")).Reservations
 	testkit.Equal(t, "reservations", list, []Reservation{{"append", []Frame{{Function: "append"}}, 600, 100, 100, 200, 100 * (16 + 100)}})
 }

@@ -18,7 +18,7 @@ const (
 	Realloc               // from OldSize to Size
 	Free                  // of OldSize bytes
 	Forget                // like Free, for a block that went away unseen
-	ThreadEnd             // no block
+	ThreadEnd             // no block; see Namesake
 	RSS                   // no block; Size is the sample
 )
 
@@ -44,6 +44,10 @@ type Op struct {
 	Time       int64
 	Position   uint64 // the event's
 }
+
+// Namesake returns, for a ThreadEnd, the first thread that ended with the same name. It is zero for
+// a thread with no name, and once there have been too many names to remember.
+func (op *Op) Namesake() trace.ThreadID { return trace.ThreadID(op.Size) }
 
 // Align returns the alignment that the call asked for, or 1.
 func (op *Op) Align() uint64 { return 1 << (op.AlignShift & 63) }

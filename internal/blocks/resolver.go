@@ -39,6 +39,8 @@ type resizing struct {
 // A resolver pairs each free and realloc with the block that has its address.
 type resolver struct {
 	Tally
+	catalog   *trace.Catalog
+	namesakes map[string]trace.ThreadID
 	filter    filter
 	byAddress addressMap
 	resizing  map[resizing]ID
@@ -75,13 +77,22 @@ func (r *resolver) resolve(events []trace.Event) {
 		case trace.Gap:
 			r.gap(e)
 		case trace.ThreadEnd:
-			r.ops = append(r.ops, Op{Kind: ThreadEnd, Thread: e.Thread, Time: e.Time})
+			r.ops = append(r.ops, Op{Kind: ThreadEnd, Thread: e.Thread, Time: e.Time, Size: uint64(r.namesake(e.Thread))})
 		case trace.RSS:
 			if e.Time >= r.filter.from {
 				r.ops = append(r.ops, Op{Kind: RSS, Thread: e.Thread, Time: e.Time, Size: e.Size})
 			}
 		}
 	}
+}
+
+func (r *resolver) namesake(thread trace.ThreadID) trace.ThreadID {
+	const mostNames = 256
+	name := r.catalog.Thread(thread).Name
+	if name != "" && r.namesakes[name] == 0 && len(r.namesakes) < mostNames {
+		r.namesakes[name] = thread
+	}
+	return r.namesakes[name]
 }
 
 // warm loads the blocks of the frees that jump to another page.

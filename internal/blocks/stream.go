@@ -158,7 +158,8 @@ func (s *Source) Each(use func(ops []Op) error) (*Outcome, error) {
 	}
 	defer reader.Close()
 	reader.Only(s.process)
-	r := &resolver{filter: s.filter, resizing: map[resizing]ID{}, blocks: make([]block, 1)}
+	r := &resolver{catalog: reader.Catalog(), namesakes: map[string]trace.ThreadID{},
+		filter: s.filter, resizing: map[resizing]ID{}, blocks: make([]block, 1)}
 
 	const batchOps = 8192 // long enough to repay waking a goroutine
 	spares := make([]*[]Op, 8)

@@ -1,7 +1,6 @@
 package render
 
 import (
-	"bytes"
 	"crypto/sha256"
 	"embed"
 	"encoding/base64"
@@ -10,7 +9,6 @@ import (
 	"io"
 	"strings"
 
-	"github.com/google/pprof/profile"
 	"github.com/heaptape/heaptape/cmd/heaptape/internal/page"
 	"github.com/heaptape/heaptape/report"
 )
@@ -26,15 +24,6 @@ type section struct {
 
 // HTML writes a report as one file that needs no network.
 func HTML(w io.Writer, r *report.Report, tuning *report.Tuning) error {
-	var encoded bytes.Buffer
-	if err := r.WriteProfile(&encoded, ""); err != nil {
-		return err
-	}
-	samples, err := profile.Parse(&encoded)
-	if err != nil {
-		return err
-	}
-
 	var sections []section
 	add := func(figure string, fill func(*page.Page)) {
 		p := &page.Page{}
@@ -80,6 +69,6 @@ func HTML(w io.Writer, r *report.Report, tuning *report.Tuning) error {
 		"Sections": sections, "Style": template.CSS(style), "Script": template.JS(script),
 		"Policy": fmt.Sprintf("default-src 'none'; style-src 'unsafe-inline'; script-src 'sha256-%s'", base64.StdEncoding.EncodeToString(digest[:])),
 		"Data": map[string]any{"timeline": r.Timeline, "classes": r.Classes, "policies": tuning.Policies,
-			"recommended": tuning.Recommended, "flame": newFlame(samples)},
+			"recommended": tuning.Recommended, "flame": newFlame(r)},
 	})
 }

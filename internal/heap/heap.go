@@ -1,0 +1,234 @@
+// Package heap keeps the statistics that any heap has, whatever its allocator: totals, what each
+// stack holds, and a timeline. They are fed operation by operation, can be read at any moment, and
+// can be merged over processes. Their memory follows the live blocks, the live threads and the
+// distinct stacks.
+package heap
+
+import (
+	"math"
+	"math/bits"
+
+	"github.com/heaptape/heaptape/capture/trace"
+	"github.com/heaptape/heaptape/internal/blocks"
+	"github.com/heaptape/heaptape/internal/dense"
+	"github.com/heaptape/heaptape/internal/intmap"
+)
+
+// Stats follows one process's heap. The zero value is ready to use.
+type Stats struct {
+	// Weigh, if set, says how many blocks one of some size stands for, as a sampled one does.
+	Weigh func(size uint64) float64
+
+	cellOf  []CellID // by block; zero if it is not live
+	cells   []cell   // from 1
+	byKey   intmap.Map[CellID]
+	cellIDs dense.Numbers[CellID]
+	threads []*thread // by ID; nil before its first call and after its end
+	folding
+
+	totals   Totals // but for what the cells add up to
+	live     uint64 // bytes
+	peaks    uint64 // how many times the peak has risen
+	timeline Timeline[Moment]
+	current  Moment // the highest so far in the timeline's open span
+	rss      uint64
+
+	batch Batch
+}
+
+type thread struct {
+	latest blocks.ID // the block that it allocated last
+	cells  []CellID
+}
+
+// A CellID names a cell for as long as it lasts. See [Batch.Folded].
+type CellID uint32
+
+type cell struct {
+	Cell
+	peaks uint64 // Stats.peaks when AtPeak was saved
+
+	// If its thread has ended, it may be due for folding; see fold.go.
+	ended    bool
+	namesake trace.ThreadID
+}
+
+// settle brings AtPeak up to date. A cell that has not changed since the latest peak holds what it
+// held then, so a new peak costs nothing until a cell changes, and all cells describe one moment.
+func (c *cell) settle(peaks uint64) {
+	if c.peaks != peaks {
+		c.AtPeak.Blocks, c.AtPeak.Bytes, c.peaks = c.Live.Blocks, c.Live.Bytes, peaks
+	}
+}
+
+// A Batch is some operations, and where the statistics put them. An analysis that keeps figures of
+// its own for each cell takes this in place of the bare operations.
+type Batch struct {
+	Folded []Fold // before these operations
+	Ops    []blocks.Op
+	Steps  []Step // one for each of Ops
+}
+
+// A Step says where an operation's block was before it, and where it is afterwards.
+type Step struct {
+	Cell      CellID // zero if it is no longer live
+	OldThread trace.ThreadID
+	OldBucket uint8 // zero if it is new
+}
+
+// Add takes the next operations. The batch that it returns is valid until the next call.
+func (s *Stats) Add(ops []blocks.Op) *Batch {
+	s.batch.Folded = s.foldEnded(s.batch.Folded[:0])
+	s.batch.Ops, s.batch.Steps = ops, append(s.batch.Steps[:0], make([]Step, len(ops))...)
+	var running trace.ThreadID
+	var t *thread
+	for i := range ops {
+		if i%warmEvery == 0 && len(s.cellOf) > dense.Cached {
+			s.warm(ops[i:min(i+warmEvery, len(ops))])
+		}
+		op, step := &ops[i], &s.batch.Steps[i]
+		if s.timeline.IsDue(op.Time) {
+			s.timeline.Advance(op.Time, s.closeSpan)
+		}
+		if op.Thread != running && op.Kind.HasBlock() {
+			running, t = op.Thread, s.thread(op.Thread)
+		}
+		switch op.Kind {
+		case blocks.Alloc, blocks.Adopt:
+			s.alloc(op, step, t)
+		case blocks.Realloc:
+			s.realloc(op, step, t)
+		case blocks.Free, blocks.Forget:
+			s.free(op, step, t)
+		case blocks.ThreadEnd:
+			s.endThread(op)
+			running = 0
+		case blocks.RSS:
+			s.rss = op.Size
+			s.totals.PeakRSS, s.current.RSS = max(s.totals.PeakRSS, s.rss), max(s.current.RSS, s.rss)
+		}
+	}
+	if len(ops) > 0 {
+		s.totals.Start, s.totals.End = s.timeline.Start, ops[len(ops)-1].Time
+	}
+	return &s.batch
+}
+
+const warmEvery = 512
+
+func (s *Stats) warm(ops []blocks.Op) {
+	last := blocks.ID(len(s.cellOf) - 1)
+	dense.Warm(len(ops), func(i int) uint64 { return uint64(s.cellOf[min(ops[i].Block, last)]) })
+}
+
+func (s *Stats) closeSpan() Moment {
+	closed := s.current
+	s.current = Moment{Heap: s.live, RSS: s.rss}
+	return closed
+}
+
+func (s *Stats) thread(id trace.ThreadID) *thread {
+	s.threads = dense.Reach(s.threads, int(id))
+	if s.threads[id] == nil {
+		s.threads[id] = &thread{}
+		s.totals.Threads++
+	}
+	return s.threads[id]
+}
+
+// amount returns what one block stands for.
+func (s *Stats) amount(size uint64) Amount {
+	if s.Weigh == nil {
+		return Amount{One, size}
+	}
+	return s.weighed(size)
+}
+
+func (s *Stats) weighed(size uint64) Amount {
+	weight := s.Weigh(size)
+	return Amount{Count(math.Round(weight * float64(One))), uint64(math.Round(weight * float64(size)))}
+}
+
+func (s *Stats) alloc(op *blocks.Op, step *Step, t *thread) {
+	if int(op.Block) >= len(s.cellOf) {
+		s.cellOf = dense.Reach(s.cellOf, int(op.Block))
+	}
+	amount := s.amount(op.Size)
+	c := s.enter(op, step, t, amount)
+	c.AllocatedBytes += amount.Bytes
+	if op.Kind == blocks.Alloc {
+		c.Allocs += amount.Blocks
+	} else {
+		c.Reallocs += amount.Blocks
+	}
+	t.latest = op.Block
+}
+
+func (s *Stats) realloc(op *blocks.Op, step *Step, t *thread) {
+	before, after := s.amount(op.OldSize), s.amount(op.Size)
+	s.leave(op, step, before)
+	c := s.enter(op, step, t, after)
+	c.Reallocs += after.Blocks
+	c.AllocatedBytes += after.Bytes - min(after.Bytes, before.Bytes)
+}
+
+func (s *Stats) free(op *blocks.Op, step *Step, t *thread) {
+	amount := s.amount(op.OldSize)
+	c := s.leave(op, step, amount)
+	s.cellOf[op.Block] = 0
+	if op.Kind == blocks.Free {
+		s.totals.Frees += amount.Blocks
+		if t.latest == op.Block {
+			c.ShortLived += amount.Blocks
+		}
+	}
+}
+
+// Bucket returns the log2 of the power of two that holds a request. The least is 2.
+func Bucket(size, align uint64) uint8 { return uint8(bits.Len64(max(size, align, 4) - 1)) }
+
+// enter counts a block, at its new size, under the calling stack.
+func (s *Stats) enter(op *blocks.Op, step *Step, t *thread, amount Amount) *cell {
+	key := Key{Stack: op.Stack, Thread: op.Thread, Bucket: Bucket(op.Size, op.Align()), Empty: op.Size == 0}
+	id := s.byKey.Get(key.packed())
+	if id == 0 {
+		id = s.addCell(key)
+		t.cells = append(t.cells, id)
+	}
+	s.cellOf[op.Block], step.Cell = id, id
+	c := &s.cells[id]
+	c.settle(s.peaks)
+	c.Live.Blocks += amount.Blocks
+	c.Live.Bytes += amount.Bytes
+	s.live += amount.Bytes
+	if s.live > s.current.Heap {
+		s.current.Heap = s.live
+		if s.live > s.totals.AtPeak.Bytes {
+			s.totals.AtPeak.Bytes, s.totals.PeakTime = s.live, op.Time
+			s.peaks++
+		}
+	}
+	return c
+}
+
+func (s *Stats) leave(op *blocks.Op, step *Step, amount Amount) *cell {
+	id := s.cellOf[op.Block]
+	c := &s.cells[id]
+	step.OldThread, step.OldBucket = c.Thread, c.Bucket
+	c.settle(s.peaks)
+	c.Live.Blocks -= amount.Blocks
+	c.Live.Bytes -= amount.Bytes
+	s.live -= amount.Bytes
+	if c.ended && c.Live.Blocks == 0 {
+		s.ripe = append(s.ripe, id)
+	}
+	return c
+}
+
+func (s *Stats) addCell(key Key) CellID {
+	id := s.cellIDs.Take()
+	s.cells = dense.Reach(s.cells, int(id))
+	s.cells[id] = cell{Cell: Cell{ID: id, Key: key}, peaks: s.peaks}
+	s.byKey.Put(key.packed(), id)
+	return id
+}

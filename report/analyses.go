@@ -1,0 +1,51 @@
+package report
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/heaptape/heaptape/internal/heap"
+)
+
+// An analysis adds to the heap's own statistics, which every report has.
+type analysis interface {
+	// Add takes the next operations.
+	Add(*heap.Batch)
+	// Finish comes after the last.
+	Finish()
+	// addUsage fills in its part of one cell's figures, before the call sites are ranked.
+	addUsage(cell *heap.Cell, usage *Usage)
+	// describe fills in its part of the report, which has its totals, sites and timeline by then.
+	describe(r *Report)
+}
+
+// analyses lists them all. A new one is a file with its start function, and a line here.
+var analyses = []struct {
+	name  string
+	start func(Options) (analysis, error)
+}{
+	{"smalloc", startSmalloc},
+}
+
+// startAnalyses starts those that the options ask for, and no others.
+func (o Options) startAnalyses() (started []analysis, err error) {
+	var names []string
+	for _, a := range analyses {
+		names = append(names, a.name)
+		if o.Analyses != nil && !slices.Contains(o.Analyses, a.name) {
+			continue
+		}
+		one, err := a.start(o)
+		if err != nil {
+			return nil, err
+		}
+		started = append(started, one)
+	}
+	for _, name := range o.Analyses {
+		if !slices.Contains(names, name) {
+			return nil, fmt.Errorf("no analysis is called %q; there are: %s", name, strings.Join(names, ", "))
+		}
+	}
+	return started, nil
+}
