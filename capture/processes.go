@@ -11,6 +11,7 @@ import (
 
 	"github.com/heaptape/heaptape/capture/internal/rings"
 	"github.com/heaptape/heaptape/capture/trace"
+	"github.com/heaptape/heaptape/internal/dense"
 	"github.com/heaptape/heaptape/internal/procfs"
 )
 
@@ -25,13 +26,14 @@ type processTable struct {
 
 	processes map[rings.Number]*process // those that may still be running
 	byKey     map[pidKey][]*process     // the same, from the oldest
-	ids       map[rings.Number]trace.ProcessID
-	followed  []*process // those with whose pid another program has started, in this drain
+	ids       []trace.ProcessID         // of all, by number, as a parent may end long before its child first allocates
+	commanded int                       // how many of the catalog's have been given their parents' commands
+	followed  []*process                // those with whose pid another program has started, in this drain
 }
 
 func newProcessTable() processTable {
 	return processTable{namespace: procfs.Namespace(procfs.Self()), procIsOurs: procfs.Self() == os.Getpid(),
-		processes: map[rings.Number]*process{}, byKey: map[pidKey][]*process{}, ids: map[rings.Number]trace.ProcessID{}}
+		processes: map[rings.Number]*process{}, byKey: map[pidKey][]*process{}}
 }
 
 type process struct {
@@ -99,8 +101,9 @@ func (c *collector) ProcessBegan(birth rings.Birth) {
 			}
 		}
 	}
-	c.catalog.Processes = append(c.catalog.Processes, trace.Process{PID: cmp.Or(p.pids.InProc, p.pids.Own), Parent: c.ids[birth.Parent], Start: birth.Time})
-	c.processes[p.number], c.ids[p.number] = p, p.id
+	c.catalog.Processes = append(c.catalog.Processes, trace.Process{PID: cmp.Or(p.pids.InProc, p.pids.Own), Parent: c.idOf(birth.Parent), Start: birth.Time})
+	c.processes[p.number] = p
+	c.noteID(p)
 	for _, key := range c.keysOf(p) {
 		c.byKey[key] = append(c.byKey[key], p)
 	}
@@ -110,6 +113,23 @@ func (c *collector) ProcessBegan(birth rings.Birth) {
 			c.omit(p, cause)
 		}
 	}
+}
+
+// mostProcesses bounds the table of IDs, whatever numbers the program may have written.
+const mostProcesses = 1 << 24
+
+func (t *processTable) noteID(p *process) {
+	if p.number < mostProcesses {
+		t.ids = dense.Reach(t.ids, int(p.number))
+		t.ids[p.number] = p.id
+	}
+}
+
+func (t *processTable) idOf(number rings.Number) trace.ProcessID {
+	if int(number) >= len(t.ids) {
+		return 0
+	}
+	return t.ids[number]
 }
 
 func (c *collector) bury(p *process) {
@@ -218,8 +238,8 @@ func (c *collector) updateNames() {
 			c.catalog.Thread(t.ID).Name = strings.TrimSuffix(string(name), "\n")
 		}
 	}
-	for i := range c.catalog.Processes {
-		if entry := &c.catalog.Processes[i]; entry.Command == nil && entry.Parent != 0 {
+	for ; c.commanded < len(c.catalog.Processes); c.commanded++ {
+		if entry := &c.catalog.Processes[c.commanded]; entry.Parent != 0 {
 			entry.Command = c.catalog.Process(entry.Parent).Command
 		}
 	}

@@ -33,11 +33,13 @@ func mainJob(t *testing.T, heaptape, path string) (home string) {
 		{"replay x.tape.zst --runs 1 --allocator glibc", "the calls reach libc.so.6"}, {"--version", "heaptape version 0."},
 	} {
 		command := exec.Command(heaptape, strings.Fields(step[0])...)
-		if command.Dir, command.Env = home, []string{"HOME=" + home, "PATH=" + path}; os.Getuid() == 0 {
+		command.Dir, command.Env = home, []string{"HOME=" + home, "PATH=" + path}
+if os.Getuid() == 0 {
 			command.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: 65534, Gid: 65534}}
 		}
 		output, err := command.CombinedOutput()
-		if testkit.Contains(t, string(output), step[1]); err != nil || strings.Contains(string(output), " failed\n") {
+		testkit.Contains(t, string(output), step[1])
+if err != nil || strings.Contains(string(output), " failed\n") {
 			t.Fatalf("%s: %v\n%s", step[0], err, output)
 		}
 	}

@@ -1,10 +1,14 @@
 package report
 
 import (
+	"bytes"
 	"fmt"
 	"io"
+	"slices"
+	"strings"
 	"testing"
 
+	"github.com/google/pprof/profile"
 	"github.com/heaptape/heaptape/capture/trace"
 	"github.com/heaptape/heaptape/core"
 	"github.com/heaptape/heaptape/internal/testkit"
@@ -133,4 +137,62 @@ func TestRuleOffFiguresEqualAReplayWithItOff(t *testing.T) {
 		}
 		testkit.Equal(t, "peak, its mark on the timeline, leak", []uint64{on.Summary.PeakBytes, highest, on.Summary.LeakedBytes}, []uint64{peak, peak, live})
 	}
+}
+
+func TestWasteCountsOnceForEachClass(t *testing.T) {
+	s := build(t, testkit.Text(`
+		malloc size=65 addr=1
+		realloc old=1 addr=1 size=66
+		realloc old=1 addr=1 size=100
+		realloc old=1 addr=1 size=200`), Options{}).Summary
+	testkit.Equal(t, "in all, at the peak", []uint64{s.WasteBytes, s.PeakWasteBytes}, []int{63 + 56, 56})
+}
+
+func TestAnAnalysisThatIsNotAskedForIsNotRun(t *testing.T) {
+	file := testkit.Encode(t, testkit.RandomCalls(1, 2000, 3, 16))
+	whole, bare := build(t, file, Options{}), build(t, file, Options{Analyses: []string{}})
+	testkit.Equal(t, "the heap's figures", []any{bare.Summary.PeakBytes, len(bare.Timeline)}, []any{whole.Summary.PeakBytes, len(whole.Timeline)})
+	testkit.Equal(t, "smalloc's", []any{len(bare.Classes), bare.Growers.Moved, bare.Summary.ResidentBytes, len(whole.Classes) > 0}, []any{0, 0, 0, true})
+	_, err := Build(file, Options{Analyses: []string{"smaloc"}})
+	testkit.Contains(t, fmt.Sprint(err), `no analysis is called "smaloc"`)
+}
+
+// Each of 1,000 threads grows a block past the threshold, and frees it.
+func TestFoldingEndedThreadsLosesNothing(t *testing.T) {
+	var text strings.Builder
+	for thread := 1; thread <= 1000; thread++ {
+		fmt.Fprintf(&text, "thread %[1]d process=1 tid=%[1]d name=\"worker\"\nmalloc thread=%[1]d stack=1 size=100 addr=1\n"+
+			"realloc thread=%[1]d stack=1 old=1 size=3000 addr=1\nfree thread=%[1]d addr=1\nthread-end thread=%[1]d\n", thread)
+	}
+	for range 3 * 8192 { // folding happens between batches
+		text.WriteString("malloc thread=1 size=1 addr=1\nfree thread=1 addr=1\n")
+	}
+	r := build(t, testkit.Text("process 1\n"+named("serve")+text.String()), Options{})
+	u := r.Growers.Sites[0].Usage
+	testkit.Equal(t, "figures", []uint64{u.Allocs, u.Promotions, u.BytesCopied, u.WasteBytes, u.WorstFitBytes}, []int{1000, 1000, 100_000, 1000 * (28 + 1096), 3000})
+
+	var encoded bytes.Buffer
+	r.WriteProfile(&encoded, "")
+	p, _ := profile.Parse(&encoded)
+	promoted := map[bool]int64{}
+	for _, sample := range p.Sample {
+		if sample.Label["thread"][0] == "worker" {
+			promoted[slices.Max(append(sample.NumLabel["tid"], 0)) > 0] += sample.Value[6] / 100
+		}
+	}
+	testkit.Equal(t, "promotions, by whether they have a tid", promoted, map[bool]int64{false: 1000 - 256, true: 256})
+}
+
+func TestCallTree(t *testing.T) {
+	r := build(t, testkit.Text(named("main", "small", "large")+`
+		stack 4 caller=1 location=2
+		stack 5 caller=1 location=3
+		malloc stack=4 size=10 addr=1
+		malloc stack=5 size=400 addr=2
+		malloc stack=5 size=400 addr=3`), Options{Analyses: []string{}})
+	var got []string
+	for _, node := range r.CallTree(3).Nodes {
+		got = append(got, fmt.Sprint(node.Parent, ">", node.Function, " ", node.Values[:2]))
+	}
+	testkit.Equal(t, "the three widest", got, []string{"0>all [3 810]", "0>main [3 810]", "1>large [2 800]"})
 }

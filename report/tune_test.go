@@ -50,7 +50,8 @@ func TestSweepEqualsAReplayUnderEachPolicy(t *testing.T) {
 			if p.FillsASlab || p.Failed > 0 {
 				got, want = got[:8], want[:8]
 			}
-			if overflows, refusals = overflows+p.ClassOverflows, refusals+p.Failed; !slices.Equal(got, want) {
+			overflows, refusals = overflows+p.ClassOverflows, refusals+p.Failed
+			if !slices.Equal(got, want) {
 				t.Fatalf("seed %d, %v:\n got %v\nwant %v", seed, grower, got, want)
 			}
 		}
@@ -133,4 +134,13 @@ func TestReservations(t *testing.T) {
 	}
 	list := tuned(t, TuneOptions{}, testkit.Text(text+"malloc size=16 addr=1\nrealloc stack=2 old=1 addr=1 size=100")).Reservations
 	testkit.Equal(t, "reservations", list, []Reservation{{"append", []Frame{{Function: "append"}}, 600, 100, 100, 200, 100 * (16 + 100)}})
+}
+
+func TestBusiest(t *testing.T) {
+	tuner, _ := NewTuner(TuneOptions{})
+	testkit.Equal(t, "of none", tuner.Busiest(), -1)
+	for _, count := range []uint64{5, 9, 2} {
+		tuner.Add("", liveGrowers(t, count))
+	}
+	testkit.Equal(t, "of three", tuner.Busiest(), 1)
 }

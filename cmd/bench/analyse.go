@@ -73,7 +73,8 @@ func (b *bench) churnTrace(calls, live int) string {
 	var time int64
 	churn(calls, live, func(free bool, addr uint64) {
 		e := trace.Event{Kind: trace.Malloc, Thread: 1, Time: time / 10, Addr: addr, Size: 64}
-		if time++; free {
+		time++
+		if free {
 			e.Kind, e.Size = trace.Free, 0
 		}
 		w.Write(e)

@@ -97,7 +97,8 @@ func watch(words []string, started func(pid int)) (cost, []byte) {
 	command := exec.Command(words[0], words[1:]...)
 	command.Env = append(os.Environ(), workload.Environment...)
 	var output, complaints bytes.Buffer
-	if command.Stderr = &complaints; slices.Contains(words, "json") {
+	command.Stderr = &complaints
+	if slices.Contains(words, "json") {
 		command.Stdout = &output
 	}
 	start := time.Now()

@@ -30,7 +30,8 @@ func withTrace(path string, rereads bool, use func(io.ReadSeeker) error) error {
 	file, name := os.Stdin, "standard input"
 	if path != "-" {
 		var err error
-		if file, err = os.Open(path); err != nil {
+		file, err = os.Open(path)
+		if err != nil {
 			return fmt.Errorf("cannot read %s: %w", path, cause(err))
 		}
 		defer file.Close()
@@ -42,7 +43,8 @@ func withTrace(path string, rereads bool, use func(io.ReadSeeker) error) error {
 	}
 	var input io.ReadSeeker = file
 	if err == nil && !info.Mode().IsRegular() && rereads {
-		if file, err = spool(file); err != nil {
+		file, err = spool(file)
+		if err != nil {
 			return fmt.Errorf("cannot keep a copy of %s (set TMPDIR, or give a file): %w", name, cause(err))
 		}
 		defer file.Close()
@@ -54,7 +56,8 @@ func withTrace(path string, rereads bool, use func(io.ReadSeeker) error) error {
 		defer watched.finish()
 		input = watched
 	}
-	if err = use(input); err != nil && !errors.As(err, new(status)) {
+	err = use(input)
+	if err != nil && !errors.As(err, new(status)) {
 		return fmt.Errorf("%s: %w", name, cause(err))
 	}
 	return err

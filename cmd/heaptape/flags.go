@@ -82,7 +82,8 @@ func addSkip(command *cobra.Command, patterns *[]*regexp.Regexp) {
 // addChoice adds a flag that takes one of some words. It keeps the target's value as its default.
 func addChoice(command *cobra.Command, target *string, name, usage string, choices ...string) {
 	command.Flags().Var(&parsed[string]{target, strings.Join(choices, "|"), *target, func(text string) (string, error) {
-		if text = strings.ToLower(text); !slices.Contains(choices, text) {
+		text = strings.ToLower(text)
+		if !slices.Contains(choices, text) {
 			return "", fmt.Errorf("it must be one of %s", strings.Join(choices, ", "))
 		}
 		return text, nil

@@ -79,7 +79,8 @@ func TestThreadsAreNamedAndEnded(t *testing.T) {
 	named, ended := 0, 0
 	for _, e := range r.Events {
 		if e.Kind == trace.ThreadEnd {
-			if ended++; r.Thread(e.Thread).Name == "worker" {
+			ended++
+			if r.Thread(e.Thread).Name == "worker" {
 				named++
 			}
 		}

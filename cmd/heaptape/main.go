@@ -39,7 +39,8 @@ func execute() int {
 		return 0
 	}
 	ending := status{2, err}
-	if errors.As(err, &ending); ending.err != nil {
+	errors.As(err, &ending)
+	if ending.err != nil {
 		message := strings.Join(strings.Fields(ending.err.Error()), " ")
 		if !understood {
 			message += fmt.Sprintf("; see `%s --help`", command.CommandPath())

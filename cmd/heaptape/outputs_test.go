@@ -83,7 +83,8 @@ func TestPprofServesOnLoopback(t *testing.T) {
 			t.Fatal(line, err)
 		}
 		body, _ := io.ReadAll(response.Body)
-		if response.Body.Close(); !strings.Contains(string(body), c[2]) {
+		response.Body.Close()
+		if !strings.Contains(string(body), c[2]) {
 			t.Errorf("%v: %.300s", c, body)
 		}
 	}
@@ -180,7 +181,8 @@ func TestDocumentedQueriesAgreeWithTheReport(t *testing.T) {
 		r := reportOn(t, path)
 		s := r.Summary
 		want[0] = fmt.Sprintf("%s %d %d %d %d %d\n", host, s.Allocs, s.Frees, s.Reallocs, s.PeakBytes, s.LeakedBytes) + want[0]
-		if frees += s.Frees; host == "known.c" {
+		frees += s.Frees
+		if host == "known.c" {
 			want[1], want[2] = fmt.Sprintln(r.Sites.Peak[0].Function, r.Sites.Peak[0].PeakBytes), fmt.Sprintln(r.Sites.Leaks[0].Function, r.Sites.Leaks[0].LeakedBytes, 1)
 		}
 		for _, class := range r.Classes {

@@ -24,7 +24,11 @@ func pprofCommand() *cobra.Command {
 				return err
 			}
 			warn(r.Warnings)
-			write := func(w io.Writer) error { return r.WriteProfile(w, map[bool]string{true: "inuse_space"}[flags.at != 0]) }
+			shownFirst := "peak_space"
+			if flags.at != 0 {
+				shownFirst = "inuse_space"
+			}
+			write := func(w io.Writer) error { return r.WriteProfile(w, shownFirst) }
 			if address != "" {
 				var profile bytes.Buffer
 				if err := write(&profile); err != nil {

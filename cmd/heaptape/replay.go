@@ -32,7 +32,8 @@ func replayCommand() *cobra.Command {
 			case flags.Changed("speed") && flags.Changed("pace") && pace == "fast":
 				return errors.New("--speed goes with --pace recorded")
 			case pace == "recorded" || flags.Changed("speed"):
-				if options.Speed = speed; !flags.Changed("runs") {
+				options.Speed = speed
+				if !flags.Changed("runs") {
 					options.Runs = 1
 				}
 			}
@@ -53,7 +54,8 @@ func replayCommand() *cobra.Command {
 				result, err = replay.Run(file, options)
 				return err
 			})
-			if bar.finish(); err != nil {
+			bar.finish()
+			if err != nil {
 				return err
 			}
 			if err := out.write(result, render.Replay(result)); err != nil {

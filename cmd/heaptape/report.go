@@ -74,7 +74,8 @@ func reportCommand() *cobra.Command {
 			var r *report.Report
 			var tuning *report.Tuning
 			err = withTrace(arguments[0], true, func(file io.ReadSeeker) (err error) {
-				if r, err = report.Build(file, options); err == nil && out.chosenFormat() == "html" {
+				r, err = report.Build(file, options)
+				if err == nil && out.chosenFormat() == "html" {
 					tuning, err = sweep(file, options)
 				}
 				return err
@@ -83,7 +84,8 @@ func reportCommand() *cobra.Command {
 				return err
 			}
 			broken := overBudget(budgets, r)
-			if r.Findings = append(slices.Clone(broken), r.Findings...); tuning != nil {
+			r.Findings = append(slices.Clone(broken), r.Findings...)
+			if tuning != nil {
 				err = writeResult(out.path, func(w io.Writer) error { return render.HTML(w, r, tuning) })
 			} else {
 				err = out.write(r, render.Report(r))

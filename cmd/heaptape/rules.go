@@ -56,7 +56,8 @@ func (f *ruleFlags) config() (core.Config, error) {
 		return core.Config{}, fmt.Errorf("--page-size must be from 4KiB to 1MiB, not %s", units.Bytes(f.pageSize))
 	}
 	grower := core.DefaultGrower(cmp.Or(f.pageSize, 4096))
-	if grower.Threshold = cmp.Or(f.threshold, grower.Threshold); f.targets != nil {
+	grower.Threshold = cmp.Or(f.threshold, grower.Threshold)
+	if f.targets != nil {
 		grower.Targets = f.targets
 	}
 	config := core.Config{Layout: map[string]core.Layout{"7.6": core.Layout76}[f.layout], Grower: &grower}

@@ -53,6 +53,19 @@ func TestKnownCalls(t *testing.T) {
 	testkit.Equal(t, "the report on the text form", succeed(t, "report", text), succeed(t, "report", r.path))
 }
 
+func TestRSSIsSampled(t *testing.T) {
+	t.Parallel()
+	s := &server{t: t, path: filepath.Join(t.TempDir(), "x.tape.zst")}
+	s.start(heaptape, "record", "-o", s.path, testkit.Compile(t, "namespaced.c"), "plain")
+	s.await(func(whole testkit.Trace) bool {
+		return slices.ContainsFunc(whole.Events, func(e trace.Event) bool { return e.Kind == trace.RSS && e.Size > 50e6 })
+	})
+	s.stop()
+	if rss := reportOn(t, s.path).Summary.RecordedRSSBytes; rss > 60e6 && !testkit.HugePagesAlways() {
+		t.Errorf("%d bytes resident, for 50 MB written", rss)
+	}
+}
+
 func TestRunDoesTheMainJob(t *testing.T) {
 	command := prepare(t, heaptape, "run", "--", "sh", "-c", `read line; echo "got $line"; "$0" 1 2 20000; exit 3`, testkit.Compile(t, "threads.c"))
 	command.Stdin = strings.NewReader("input\n")
@@ -133,7 +146,8 @@ func TestErrorsTakeOneLine(t *testing.T) {
 		command := prepare(t, append([]string{heaptape}, c.words...)...)
 		o := finish(t, command)
 		left, _ := os.ReadDir(command.Dir)
-		if testkit.Contains(t, o.stderr, c.want); o.status != c.status || strings.Count(o.stderr, "\n") != 1 || len(left) > 0 {
+		testkit.Contains(t, o.stderr, c.want)
+		if o.status != c.status || strings.Count(o.stderr, "\n") != 1 || len(left) > 0 {
 			t.Errorf("%v: status %d, left %v, said %s", c.words, o.status, left, o.stderr)
 		}
 	}

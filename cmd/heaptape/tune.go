@@ -39,7 +39,8 @@ func tuneCommand() *cobra.Command {
 				}
 				options.Ladders = append(options.Ladders, targets)
 			}
-			if options.Options, err = flags.resolve(); err != nil {
+			options.Options, err = flags.resolve()
+			if err != nil {
 				return err
 			}
 			tuning, busiest, err := tune(paths, options, runs)
@@ -85,13 +86,17 @@ func tune(paths []string, options report.TuneOptions, runs int) (tuning *report.
 		return nil, "", err
 	}
 	confirm := func(file io.ReadSeeker) error {
-		if tuning = tuner.Result(); runs > 0 {
+		tuning = tuner.Result()
+		if runs > 0 {
 			tuner.Confirm(tuning, file, runs)
 		}
 		return nil
 	}
 	for i, path := range paths {
-		name := map[bool]string{true: path}[len(paths) > 1]
+		name := path // for its warnings
+		if len(paths) == 1 {
+			name = ""
+		}
 		err := withTrace(path, true, func(file io.ReadSeeker) error {
 			if err := tuner.Add(name, file); err != nil || i < len(paths)-1 || tuner.Busiest() != i {
 				return err
@@ -102,7 +107,8 @@ func tune(paths []string, options report.TuneOptions, runs int) (tuning *report.
 			return nil, "", err
 		}
 	}
-	if busiest = paths[tuner.Busiest()]; tuning == nil {
+	busiest = paths[tuner.Busiest()]
+	if tuning == nil {
 		err = withTrace(busiest, true, confirm)
 	}
 	return tuning, busiest, err

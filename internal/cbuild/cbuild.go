@@ -112,11 +112,40 @@ func cacheDirectory() (string, error) {
 	}
 	for _, directory := range candidates {
 		os.MkdirAll(directory, 0o755)
-		info, err := os.Lstat(directory)
-		if err == nil && info.IsDir() && info.Mode()&0o022 == 0 && int(info.Sys().(*syscall.Stat_t).Uid) == os.Geteuid() {
-			return filepath.Abs(directory)
+		if resolved, ok := onlyOurs(directory); ok {
+			return resolved, nil
 		}
 	}
-	return "", fmt.Errorf("none of %s is a directory that only you can write: set XDG_CACHE_HOME to one",
+	return "", fmt.Errorf("none of %s is a directory that only you can write or replace: set XDG_CACHE_HOME to one",
 		strings.Join(candidates, ", "))
+}
+
+// onlyOurs says whether no other user but root can change what a directory holds, which includes
+// putting another in its place by way of one above it. It returns the path with no links in it.
+func onlyOurs(directory string) (resolved string, ok bool) {
+	parent, err := filepath.Abs(filepath.Dir(directory))
+	if err == nil {
+		parent, err = filepath.EvalSymlinks(parent)
+	}
+	resolved = filepath.Join(parent, filepath.Base(directory))
+	if owner, mode := ownership(resolved); err != nil || owner != os.Geteuid() || !mode.IsDir() || mode&0o022 != 0 {
+		return "", false
+	}
+	for above := resolved; above != "/"; {
+		above = filepath.Dir(above)
+		owner, mode := ownership(above)
+		// In a sticky directory such as /tmp, others can add entries but not replace ours.
+		if owner != 0 && owner != os.Geteuid() || mode&0o002 != 0 && mode&os.ModeSticky == 0 {
+			return "", false
+		}
+	}
+	return resolved, true
+}
+
+func ownership(path string) (owner int, mode os.FileMode) {
+	info, err := os.Lstat(path)
+	if err != nil {
+		return -1, 0
+	}
+	return int(info.Sys().(*syscall.Stat_t).Uid), info.Mode()
 }

@@ -30,6 +30,18 @@ func TestCacheThatOthersCanWriteIsNotUsed(t *testing.T) {
 	}
 }
 
+func TestCacheThatOthersCanReplaceIsNotUsed(t *testing.T) {
+	for mode, used := range map[os.FileMode]bool{0o777: false, 0o777 | os.ModeSticky: true, 0o755: true} {
+		above, temporary := t.TempDir(), t.TempDir()
+		os.Chmod(above, mode)
+		t.Setenv("XDG_CACHE_HOME", above+"/a/b")
+		t.Setenv("TMPDIR", temporary)
+		if path, err := cacheDirectory(); err != nil || strings.HasPrefix(path, above) != used {
+			t.Errorf("under a directory of mode %v: %s, %v", mode, path, err)
+		}
+	}
+}
+
 func TestBuildForANewerGlibcIsNotUsed(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "part")
 	if err := part.Build("cc", path); err != nil || !loadsHere(path) {

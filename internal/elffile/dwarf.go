@@ -48,7 +48,8 @@ func (f *File) MappedDWARF() (data *dwarf.Data, err error) {
 			errs = append(errs, err)
 			return contents
 		}
-		if data, err = dwarf.New(read("abbrev"), nil, nil, read("info"), read("line"), nil, read("ranges"), read("str")); err != nil {
+		data, err = dwarf.New(read("abbrev"), nil, nil, read("info"), read("line"), nil, read("ranges"), read("str"))
+		if err != nil {
 			return err
 		}
 		for _, name := range []string{"addr", "line_str", "str_offsets", "rnglists"} {

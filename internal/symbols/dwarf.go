@@ -51,7 +51,8 @@ func sourceFrames(file *elffile.File, addresses []uint64) (map[uint64][]Frame, e
 				return err
 			}
 			u := &unit{data: data, entry: entry, addresses: addresses, frames: map[uint64][]Frame{}, names: map[dwarf.Offset]functionName{}}
-			if u.addresses = slices.Compact(slices.Sorted(slices.Values(u.within(entry)))); len(u.addresses) > 0 {
+			u.addresses = slices.Compact(slices.Sorted(slices.Values(u.within(entry))))
+			if len(u.addresses) > 0 {
 				units = append(units, u)
 				turns <- struct{}{}
 				group.Go(func() { u.err = elffile.Guard(u.read); <-turns })
@@ -162,7 +163,8 @@ func (u *unit) readScopes(haste bool) (map[uint64][]*dwarf.Entry, error) {
 			wanted = true
 		case dwarf.TagSubprogram, dwarf.TagInlinedSubroutine:
 			for _, address := range u.within(entry) {
-				if wanted = true; entry.Tag == dwarf.TagSubprogram {
+				wanted = true
+				if entry.Tag == dwarf.TagSubprogram {
 					scopes[address] = []*dwarf.Entry{entry}
 				} else if len(scopes[address]) > 0 {
 					scopes[address] = append(scopes[address], entry)
@@ -188,7 +190,8 @@ func (u *unit) name(entry *dwarf.Entry, depth int) functionName {
 	}
 	const mipsLinkageName = 0x2007
 	name.plain, _ = entry.Val(dwarf.AttrName).(string)
-	if name.linkage, _ = entry.Val(dwarf.AttrLinkageName).(string); name.linkage == "" {
+	name.linkage, _ = entry.Val(dwarf.AttrLinkageName).(string)
+	if name.linkage == "" {
 		name.linkage, _ = entry.Val(mipsLinkageName).(string)
 	}
 	for _, attribute := range []dwarf.Attr{dwarf.AttrAbstractOrigin, dwarf.AttrSpecification} {

@@ -1,6 +1,7 @@
 package symbols
 
 import (
+	"cmp"
 	"fmt"
 	"io/fs"
 	"path/filepath"
@@ -22,7 +23,8 @@ func (t *Table) files(id trace.ModuleID) *moduleFiles {
 		return t.modules[id]
 	}
 	found, module, origin := &moduleFiles{}, t.catalog.Module(id), t.catalog.Origin
-	if t.modules[id] = found; origin.Format == "heaptrack" { // it has lines already, and its addresses are not the file's
+	t.modules[id] = found
+	if origin.Format == "heaptrack" { // it has lines already, and its addresses are not the file's
 		return found
 	}
 	var candidates []string
@@ -36,14 +38,21 @@ func (t *Table) files(id trace.ModuleID) *moduleFiles {
 	binary, mismatch := firstOf(candidates, func(f *elffile.File) bool { return t.isBinaryOf(id, f) })
 	if binary != nil {
 		defer binary.Close()
-		if link, checksum = binary.DebugLink(); module.BuildID == "" && origin.Format != "heaptape" {
+		link, checksum = binary.DebugLink()
+		if module.BuildID == "" && origin.Format != "heaptape" {
 			t.warn("%s traces have no build IDs, so names come from the files as they are now; they are wrong if one was rebuilt", origin.Format)
 		}
 	}
 	source := binary
 	if binary == nil || !binary.HasDWARF() {
 		separate, other := firstOf(t.debugPaths(module, link), func(f *elffile.File) bool {
-			return (f.HasDWARF() || binary == nil) && (module.BuildID != "" && f.BuildID() == module.BuildID || module.BuildID == "" && link != "" && f.Checksum() == checksum)
+			switch {
+			case binary != nil && !f.HasDWARF(): // it would add nothing
+				return false
+			case module.BuildID != "":
+				return f.BuildID() == module.BuildID
+			}
+			return link != "" && f.Checksum() == checksum
 		})
 		if separate != nil {
 			defer separate.Close()
@@ -64,7 +73,8 @@ func (t *Table) files(id trace.ModuleID) *moduleFiles {
 	}
 	if source.HasDWARF() {
 		var err error
-		if found.frames, err = sourceFrames(source, t.addresses(id)); err != nil {
+		found.frames, err = sourceFrames(source, t.addresses(id))
+		if err != nil {
 			t.warn("the debug information of %s cannot be read (%v), so source lines are missing", module.Path, err)
 		}
 	}
@@ -74,13 +84,15 @@ func (t *Table) files(id trace.ModuleID) *moduleFiles {
 // firstOf opens the first file that is accepted. Failing that, it names one that was not.
 func firstOf(paths []string, accept func(*elffile.File) bool) (file *elffile.File, rejected string) {
 	for _, path := range paths {
-		if file, err := elffile.Open(path); err != nil {
+		file, err := elffile.Open(path)
+		if err != nil {
 			continue
-		} else if accept(file) {
-			return file, ""
-		} else if file.Close(); rejected == "" {
-			rejected = path
 		}
+		if accept(file) {
+			return file, ""
+		}
+		file.Close()
+		rejected = cmp.Or(rejected, path)
 	}
 	return nil, rejected
 }
@@ -135,7 +147,8 @@ func (t *Table) byBuildID() map[string][]string {
 				}
 				file.Close()
 			}
-			if seen++; seen > mostFiles {
+			seen++
+			if seen > mostFiles {
 				return fs.SkipAll
 			}
 			return nil

@@ -88,7 +88,8 @@ search:
 		for _, f := range t.brief(t.catalog.Stack(s).Location) {
 			switch r := t.roleOf(f); {
 			case r != plumbing && !found:
-				if site, inside, found = f, depth, true; r == own {
+				site, inside, found = f, depth, true
+				if r == own {
 					break search
 				}
 			case r == plumbing && f.Module == site.Module:

@@ -94,7 +94,8 @@ func (t *Table) Frames(id trace.LocationID) []Frame {
 		outer.Mangled = symbol.Mangled
 	}
 	for i, f := range frames {
-		if f.Mangled = cmp.Or(f.Mangled, qualify(f.Function, f.File)); f.Mangled != "" || i == len(frames)-1 {
+		f.Mangled = cmp.Or(f.Mangled, qualify(f.Function, f.File))
+		if f.Mangled != "" || i == len(frames)-1 {
 			t.frames[id] = append(t.frames[id], t.finish(f, location))
 		}
 	}

@@ -47,7 +47,8 @@ func matchAddr2line(t *testing.T, tool string, whole testkit.Trace, module strin
 			// The tools differ on whether to prefer a symbol's name: mangled, a clone's, or an alias in libc.
 			sameName := f.Mangled == theirs[2*j] || strings.HasPrefix(f.Mangled, "_Z") != strings.HasPrefix(theirs[2*j], "_Z") ||
 				strings.Contains(f.Mangled+theirs[2*j], ".") || module == "libc.so" && j == len(ours)-1
-			if frames++; !sameName || fmt.Sprintf("%s:%d", filepath.Base(f.File), f.Line) != filepath.Base(theirs[2*j+1]) {
+			frames++
+			if !sameName || fmt.Sprintf("%s:%d", filepath.Base(f.File), f.Line) != filepath.Base(theirs[2*j+1]) {
 				t.Fatalf("%s says:\n%swe say: %+v", tool, printed, ours)
 			}
 		}
@@ -142,7 +143,8 @@ func TestFindingDebugFiles(t *testing.T) {
 		expect("another build's debug file", whole, Options{}, "inlined+:0", "have no name")
 		place(debug, linked)
 		expect("by debuglink", whole, Options{}, found, "")
-		if os.Remove(program); ids == "--build-id=none" {
+		os.Remove(program)
+		if ids == "--build-id=none" {
 			continue
 		}
 		expect("under any name", whole, Options{DebugDirs: []string{filepath.Dir(debug)}}, found, "")

@@ -22,7 +22,8 @@ func RandomCalls(seed uint64, count, threads, maxClass int) (events []trace.Even
 		size := random.Uint64N(2 << random.IntN(maxClass))
 		switch choice, which := random.IntN(20), random.IntN(len(live)+1)-1; {
 		case choice < 8 || which < 0:
-			if e.Kind = trace.Malloc + trace.Kind(max(0, choice-5)%3); e.Kind == trace.Memalign {
+			e.Kind = trace.Malloc + trace.Kind(max(0, choice-5)%3)
+			if e.Kind == trace.Memalign {
 				e.Align = 1 << random.IntN(13)
 			}
 			e.Size, e.Addr = size, place(size)

@@ -25,6 +25,14 @@ func Missing(t testing.TB, what string) {
 	t.Skip("needs", what)
 }
 
+// Slow skips a test unless the build tag "slow" is given, as it is in CI.
+func Slow(t testing.TB) {
+	t.Helper()
+	if !runSlowTests {
+		t.Skip("slow; run with -tags slow")
+	}
+}
+
 // Need demands programs on PATH.
 func Need(t testing.TB, programs ...string) {
 	t.Helper()

@@ -38,6 +38,9 @@ type Merger struct {
 	slotsKnown [bankCount]uint64
 	processes  map[Number]*process
 
+	// Tests have the program run at these moments of a drain, where the recorder may be preempted.
+	pauses struct{ afterTurns, afterSearch func() }
+
 	events  []trace.Event
 	reaped  []reapedBy
 	waiting []*ring
@@ -74,8 +77,16 @@ const (
 func (m *Merger) Drain() Backlog {
 	// The turns are taken before looking for new rings: what a new thread did before one must be seen.
 	horizons := m.takeTurns()
+	pause(m.pauses.afterTurns)
 	m.findNewRings()
+	pause(m.pauses.afterSearch)
 	return m.readUpTo(&horizons)
+}
+
+func pause(run func()) {
+	if run != nil {
+		run()
+	}
 }
 
 // takeTurns returns each lane's horizon: a turn of the recorder's own, later than any so far.

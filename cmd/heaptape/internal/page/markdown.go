@@ -40,7 +40,11 @@ func (p *Page) WriteMarkdown(w io.Writer) error {
 			var headers, rules string
 			for _, column := range b.Table.Columns {
 				headers += "| " + escape(column.Header) + " "
-				rules += map[bool]string{false: "| --- ", true: "| ---: "}[column.Right]
+				if column.Right {
+					rules += "| ---: "
+				} else {
+					rules += "| --- "
+				}
 			}
 			fmt.Fprintf(&out, "%s|\n%s|\n", headers, rules)
 			for _, row := range b.Table.Rows {

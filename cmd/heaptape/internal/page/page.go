@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"io"
 	"strings"
-	"unicode/utf8"
 
 	"github.com/heaptape/heaptape/internal/printable"
 )
@@ -123,22 +122,11 @@ func (p *Page) WriteText(w io.Writer) error {
 	return err
 }
 
-func length(text string) int { return utf8.RuneCountInString(text) }
-
-// Shorten cuts the middle out of a text that is too long: a name's end says as much as its start.
-func Shorten(text string, width int) string {
-	runes := []rune(text)
-	if len(runes) <= width {
-		return text
-	}
-	head := (width - 3) * 2 / 5
-	return string(runes[:head]) + "..." + string(runes[len(runes)-(width-3-head):])
-}
-
 func fill(out *strings.Builder, lead, text string) {
 	line := lead
 	for i, word := range strings.Fields(text) {
-		if word = Shorten(word, Width-len(lead)); i == 0 {
+		word = Shorten(word, Width-len(lead))
+		if i == 0 {
 			line += word
 		} else if length(line)+1+length(word) > Width {
 			out.WriteString(line + "\n")
@@ -155,7 +143,8 @@ func (t *Table) writeText(out *strings.Builder) {
 	for _, column := range t.Columns {
 		rows[0] = append(rows[0], column.Header)
 	}
-	if rows = append(rows, t.Rows...); strings.Join(rows[0], "") == "" {
+	rows = append(rows, t.Rows...)
+	if strings.Join(rows[0], "") == "" {
 		rows = rows[1:]
 	}
 	widths, total := make([]int, len(t.Columns)), 2*len(t.Columns)
@@ -177,11 +166,7 @@ func (t *Table) writeText(out *strings.Builder) {
 	for _, row := range rows {
 		line := ""
 		for i, cell := range row {
-			if width := widths[i]; t.Columns[i].Right {
-				line += fmt.Sprintf("  %*s", width, Shorten(cell, width))
-			} else {
-				line += fmt.Sprintf("  %-*s", width, Shorten(cell, width))
-			}
+			line += "  " + fit(cell, widths[i], t.Columns[i].Right)
 		}
 		out.WriteString(strings.TrimRight(line, " ") + "\n")
 	}

@@ -67,10 +67,12 @@ type site struct {
 // Open makes the first pass.
 func Open(file io.ReadSeeker, options Options) (t *Table, err error) {
 	t = &Table{}
-	if t.source, err = blocks.Open(file, blocks.Selection{PID: options.PID}); err != nil {
+	t.source, err = blocks.Open(file, blocks.Selection{PID: options.PID})
+	if err != nil {
 		return nil, err
 	}
-	if t.survey, err = t.source.Survey(); err != nil {
+	t.survey, err = t.source.Survey()
+	if err != nil {
 		return nil, err
 	}
 	t.names, t.sites = symbols.New(t.survey.Catalog, options.Options), make([]*site, len(t.survey.Catalog.Stacks)+1)
@@ -125,7 +127,7 @@ func (t *Table) Write(out io.Writer) error {
 	_, err := t.source.Each(func(ops []blocks.Op) error {
 		for i := range ops {
 			op := &ops[i]
-			if op.Kind > blocks.Forget {
+			if !op.Kind.HasBlock() {
 				continue
 			}
 			live = dense.Reach(live, int(op.Block))
@@ -136,14 +138,16 @@ func (t *Table) Write(out io.Writer) error {
 			case blocks.Forget:
 				add(b, "unknown")
 			default:
-				if op.Kind != blocks.Realloc {
+				if op.Kind.Begins() {
 					*b = block{firstSize: op.Size, birth: op.Time, thread: op.Thread, inherited: op.Kind == blocks.Adopt}
 				}
-				if b.size, b.stack, b.class = op.Size, op.Stack, uint8(core.Class(op.Size, op.Align())); op.Kind != blocks.Alloc {
+				b.size, b.stack, b.class = op.Size, op.Stack, uint8(core.Class(op.Size, op.Align()))
+				if op.Kind != blocks.Alloc {
 					b.reallocs++
 				}
 			}
-			if calls++; calls == t.survey.PeakAt {
+			calls++
+			if calls == t.survey.PeakAt {
 				for j := range live {
 					live[j].sizeAtPeak, live[j].peakStack = live[j].size, live[j].stack
 				}

@@ -36,7 +36,8 @@ func Check(v *replay.Verdict) *page.Page {
 		if f.Allocated != nil {
 			lines = append(append(lines, "  allocated at "+place(f.Allocated)), stackLines(f.Allocated)...)
 		}
-		if shown += f.Count; f.Count > 1 {
+		shown += f.Count
+		if f.Count > 1 {
 			again := f.Repeats[:min(len(f.Repeats), 5)]
 			lines = append(lines, fmt.Sprintf("  %s in all; next at %s %s", units.Plural(f.Count, "time"), v.Positions,
 				strings.ReplaceAll(strings.Trim(fmt.Sprint(again), "[]"), " ", ", ")))
