@@ -77,6 +77,7 @@ func TestSystemCallsAreListed(t *testing.T) {
 
 // base.h lists the layers.
 func TestShimCallsOnlyDownwards(t *testing.T) {
+	testkit.Slow(t)
 	t.Parallel()
 	_, list, _ := strings.Cut(shimSource("base.h"), "in this list:")
 	layers := map[string]int{}

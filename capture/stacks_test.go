@@ -41,6 +41,7 @@ func shimBuiltBy(t *testing.T, compiler string, flags ...string) string {
 	if compiler == "cc" && len(flags) == 0 {
 		return nativeShim(t)
 	}
+	testkit.Slow(t)
 	testkit.Need(t, compiler)
 	library := filepath.Join(t.TempDir(), "shim.so")
 	if err := shim.Build(compiler, library, flags...); err != nil {
@@ -94,6 +95,9 @@ func TestStacksMatchLibgcc(t *testing.T) {
 		t.Run(build, func(t *testing.T) {
 			t.Parallel()
 			words := strings.Fields(build)
+			if len(words) > 1 {
+				testkit.Slow(t)
+			}
 			if words[0] == "clang" {
 				testkit.Need(t, "ld.lld")
 			}
@@ -104,6 +108,7 @@ func TestStacksMatchLibgcc(t *testing.T) {
 }
 
 func TestOtherBuildsOfTheShim(t *testing.T) {
+	testkit.Slow(t)
 	for name, build := range map[string][]string{"clang": {"clang", "-fuse-ld=lld"}, "as on glibc before 2.35": {"cc", "-DWITHOUT_FIND_OBJECT"}} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -119,6 +124,7 @@ func TestOtherBuildsOfTheShim(t *testing.T) {
 }
 
 func TestArm64UnderEmulation(t *testing.T) {
+	testkit.Slow(t)
 	if runtime.GOARCH == "arm64" {
 		t.Skip("the other tests run natively")
 	}

@@ -50,6 +50,7 @@ if err != nil || strings.Contains(string(output), " failed\n") {
 }
 
 func TestPackagesNeedNoCompiler(t *testing.T) {
+	testkit.Slow(t)
 	testkit.Need(t, "dpkg-deb", "tar", "bash")
 	out := publicDirectory(t, 0o755)
 	built := strings.Fields(testkit.Run(t, "./build.sh", out))
@@ -73,6 +74,7 @@ func TestPackagesNeedNoCompiler(t *testing.T) {
 }
 
 func TestGoInstallOutlivesItsClone(t *testing.T) {
+	testkit.Slow(t)
 	if _, err := os.Stat(testkit.Path(".git")); err != nil {
 		testkit.Missing(t, "a git checkout")
 	}

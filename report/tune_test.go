@@ -62,6 +62,7 @@ func TestSweepEqualsAReplayUnderEachPolicy(t *testing.T) {
 }
 
 func TestPredictedMemoryIsTheRealHeaps(t *testing.T) {
+	testkit.Slow(t)
 	if testkit.HugePagesAlways() {
 		t.Skip("transparent huge pages are always on")
 	}

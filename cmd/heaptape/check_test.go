@@ -44,6 +44,7 @@ func TestEveryCommandReadsEveryFormat(t *testing.T) {
 // The figures are in portable.c. heaptrack has each realloc as a free and a malloc, and adds one
 // block of its own C++ library's.
 func TestOneProgramUnderEveryTracer(t *testing.T) {
+	testkit.Slow(t)
 	testkit.Need(t, "valgrind", "heaptrack")
 	program, out := testkit.Compile(t, "portable.c"), t.TempDir()
 	testkit.Run(t, "env", "LD_PRELOAD="+testkit.Library(t, "libc_malloc_debug.so.0"), "MALLOC_TRACE="+out+"/mtrace", program)

@@ -168,6 +168,7 @@ func TestProgramOutlivesItsRecorder(t *testing.T) {
 }
 
 func TestProgramOutlivesAStalledRecorder(t *testing.T) {
+	testkit.Slow(t)
 	t.Parallel()
 	s := startServer(t)
 	s.command.Process.Signal(syscall.SIGSTOP)

@@ -24,6 +24,7 @@ func manual() []string {
 
 // Every block marked as sh runs, in a directory that has the files that the examples speak of.
 func TestExamplesInTheManualRun(t *testing.T) {
+	testkit.Slow(t)
 	app := testkit.Compile(t, "known.c")
 	recorded := contents(t, record(t, app).path)
 	for _, page := range manual() {
@@ -80,8 +81,12 @@ func TestExampleTraces(t *testing.T) {
 		testkit.Equal(t, "complete", s.Complete, true)
 		faultless(t, path)
 	}
-	succeed(t, "replay", testkit.Path("testdata/examples/zebra.tape.zst"), "--verify", "--allocator", "smalloc,kingsley,pageslab,magazine,buddy")
 
 	readme := contents(t, testkit.Path("README.md"))
 	testkit.Contains(t, succeed(t, "report", testkit.Path("testdata/examples/zebra.tape.zst")), strings.Join(strings.Fields(fenced(readme, "text")[0]), " "))
+}
+
+func TestEveryDesignVerifiesOnZebra(t *testing.T) {
+	testkit.Slow(t)
+	succeed(t, "replay", testkit.Path("testdata/examples/zebra.tape.zst"), "--verify", "--allocator", "smalloc,kingsley,pageslab,magazine,buddy")
 }

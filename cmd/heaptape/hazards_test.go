@@ -209,6 +209,7 @@ func TestExecThroughWrappers(t *testing.T) {
 }
 
 func TestAwkwardShimPath(t *testing.T) {
+	testkit.Slow(t)
 	cache := filepath.Join(t.TempDir(), "my cache: here")
 	harmless(t, 6, "XDG_CACHE_HOME="+cache, testkit.Compile(t, "spawns.c"))
 	if built, _ := filepath.Glob(cache + "/heaptape/*"); len(built) != 1 {

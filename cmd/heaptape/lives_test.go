@@ -19,6 +19,7 @@ func processOf(whole testkit.Trace, e trace.Event) *trace.Process {
 }
 
 func TestNoSlotLeaks(t *testing.T) {
+	testkit.Slow(t)
 	t.Parallel()
 	const lives = 4200 // more than there are slots
 	program := testkit.Compile(t, "many_lives.c")
@@ -113,6 +114,7 @@ func TestPIDNamespaces(t *testing.T) {
 }
 
 func TestUnreachableChildrenRunAsAlone(t *testing.T) {
+	testkit.Slow(t)
 	t.Parallel()
 	needRoot(t)
 	private := "XDG_CACHE_HOME=" + t.TempDir() // only its owner may enter that

@@ -40,7 +40,7 @@ type outcome struct {
 }
 
 func prepare(t *testing.T, words ...string) *exec.Cmd {
-	limit, cancel := context.WithTimeout(context.Background(), time.Minute)
+	limit, cancel := context.WithTimeout(context.Background(), 3*time.Minute)
 	t.Cleanup(cancel)
 	command := exec.CommandContext(limit, words[0], words[1:]...)
 	command.Dir, command.WaitDelay = t.TempDir(), 10*time.Second

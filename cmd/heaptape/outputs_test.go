@@ -21,6 +21,7 @@ func pprofTool(t *testing.T, arguments ...string) string {
 }
 
 func TestPprofListsFocusesAndDiffs(t *testing.T) {
+	testkit.Slow(t)
 	profiles := t.TempDir()
 	succeed(t, "pprof", record(t, testkit.Compile(t, "inlined.cc")).path, "-o", profiles+"/old")
 	path := record(t, testkit.Compile(t, "inlined.cc", "-O1"), "twice as many").path
@@ -168,6 +169,7 @@ end
 }
 
 func TestDocumentedQueriesAgreeWithTheReport(t *testing.T) {
+	testkit.Slow(t)
 	if exec.Command("python3", "-c", "import duckdb").Run() != nil {
 		testkit.Missing(t, "Python's duckdb package")
 	}

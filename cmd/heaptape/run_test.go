@@ -167,6 +167,7 @@ func number(t *testing.T, text, pattern string) float64 {
 // valgrind's DHAT counts a realloc as an allocation and a zero-byte block as one byte. The rest of
 // the tolerance is explained under "Agreement with other tools" in docs/testing.md.
 func TestAgreesWithValgrind(t *testing.T) {
+	testkit.Slow(t)
 	for _, name := range workload.Real {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

@@ -82,6 +82,7 @@ func TestOperatorsThatNoLibraryDefines(t *testing.T) {
 }
 
 func TestSanitizersFindWhatTheyFindAlone(t *testing.T) {
+	testkit.Slow(t)
 	t.Parallel()
 	// The functions in a report's first stack. Addresses and pids differ from run to run.
 	frames := func(report string) []string {
@@ -124,6 +125,7 @@ func TestProgramsForOtherLoaders(t *testing.T) {
 }
 
 func TestEmulatorAndGuestAreBothRecorded(t *testing.T) {
+	testkit.Slow(t)
 	t.Parallel()
 	emulator := map[string]string{"amd64": "qemu-x86_64", "arm64": "qemu-aarch64"}[runtime.GOARCH]
 	testkit.Need(t, emulator, "bash")

@@ -86,6 +86,7 @@ func TestLinesMatchAddr2line(t *testing.T) {
 }
 
 func TestLibcDebugPackage(t *testing.T) {
+	testkit.Slow(t)
 	testkit.Need(t, "llvm-addr2line")
 	whole := record(t, testkit.Compile(t, "stacks.c"))
 	for _, module := range whole.Modules {

@@ -12,6 +12,7 @@ import (
 
 // The page's size depends on the stacks and the span of time, not on the number of events.
 func TestHTMLStaysSmall(t *testing.T) {
+	testkit.Slow(t)
 	var text strings.Builder
 	for i := 1; i <= 60_000; i++ {
 		fmt.Fprintf(&text, "location %[1]d address=%[1]d\nsymbol %[1]d start=%[1]d size=1 name=\"%[2]s%[3]d\"\nstack %[1]d caller=%[4]d location=%[1]d\n", i, strings.Repeat("<T>", 40), i%900, i/3)

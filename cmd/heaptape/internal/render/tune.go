@@ -26,9 +26,12 @@ func Tuning(t *report.Tuning, all bool) *page.Page {
 	shown, left := shownPolicies(t, all)
 	p.Heading("What each policy gains")
 	if !all {
+		leftOut := ""
+		if left > 0 {
+			leftOut = fmt.Sprintf(" (%d more are equal to one here, or cost more)", left)
+		}
 		p.Say("Of %d policies swept over %s, these are today's and those that nothing beats on every count, the cheapest first%s. "+
-			"--all shows every policy.", len(t.Policies), units.Plural(t.Traces, "trace"),
-			map[bool]string{true: fmt.Sprintf(" (%d more are equal to one here, or cost more)", left)}[left > 0])
+			"--all shows every policy.", len(t.Policies), units.Plural(t.Traces, "trace"), leftOut)
 	}
 	gains := p.Table("Policy", ">Moves", ">Copied", ">Hits", ">Promoted", ">Unpaid", ">Model cost", "")
 	p.Heading("What each policy costs")
