@@ -1,0 +1,151 @@
+package foreign
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/heaptape/heaptape/capture/trace/internal/limits"
+	"github.com/heaptape/heaptape/capture/trace/internal/lines"
+)
+
+// heaptrack's file version 3, both raw and as interpreted. The raw kind is known by its "x" line.
+var heaptrackFormat = TextFormat{
+	Name: "heaptrack", Lacks: heaptrackRawLacks | NoAddresses,
+	NewParser: func(s *lines.Scanner, sink Sink) lines.Parser {
+		addOnlyThread(sink)
+		p := &heaptrackParser{scanner: s, sink: sink, pageSize: 4096, modules: moduleTable{}, locations: map[Location]LocationID{}}
+		return p.parse
+	},
+}
+
+const heaptrackRawLacks = NoThreads | NoReallocs | NoAlignment
+
+type heaptrackParser struct {
+	scanner      *lines.Scanner
+	sink         Sink
+	started, raw bool
+	pageSize     uint64
+	time         int64
+	modules      moduleTable
+	stacks       []StackID // in the order of the "t" lines
+
+	// Raw files.
+	executable string
+	segments   []heaptrackSegment
+	locations  map[Location]LocationID
+
+	// Interpreted files.
+	strings []string
+	frames  [][]LocationID // of each address, from the innermost
+	kinds   []heaptrackKind
+	labels  uint64 // how many made-up addresses have been given out
+}
+
+// A heaptrackSegment is where part of a module was loaded. An address less bias is one in the file.
+type heaptrackSegment struct {
+	start, size, bias uint64
+	module            ModuleID
+}
+
+// A heaptrackKind is a size and a stack. A free names only that, so its live blocks get labels in
+// place of addresses, and a free takes the latest.
+type heaptrackKind struct {
+	size  uint64
+	stack StackID
+	live  []uint64
+}
+
+func (p *heaptrackParser) parse(line []byte) error {
+	if len(line) > 1 && line[1] != ' ' && line[1] != '\t' {
+		return lines.ErrStray
+	}
+	f := &lines.Fields{Rest: lines.SkipSpace(line[1:])}
+	if !p.started {
+		f.Hex("version")
+		format := f.Hex("file version")
+		if line[0] != 'v' || f.Err != nil || f.More() {
+			return lines.ErrStray
+		}
+		p.started = true
+		if format != 3 {
+			return fmt.Errorf("heaptrack file version %d is not the one that heaptape reads, 3 (from heaptrack 1.3 on)", format)
+		}
+		return nil
+	}
+	// But for comments and the command, a record goes on with a number; a sentence does not.
+	if probe := *f; probe.More() && !strings.ContainsRune("#SX", rune(line[0])) && !lines.IsDigit(f.Rest[0]) {
+		probe.Hex("")
+		if probe.Err != nil {
+			return lines.ErrStray
+		}
+	}
+	var err error
+	switch line[0] {
+	case '#', 'S':
+		p.scanner.SetUncut(true)
+	case 'A': // attached to a running process
+		p.emit(Gap, 0, 0, 0)
+	case 'X':
+		err = p.sink.SetCommand(onlyProcess, splitCommand(f.Rest))
+	case 'I':
+		p.pageSize = f.Hex("page size")
+	case 'c':
+		p.time = max(p.time, int64(min(f.Hex("time"), 1<<50))*1000)
+	case 'R':
+		if pages := f.Hex("RSS"); f.Err == nil {
+			p.emit(RSS, 0, 0, product(pages, p.pageSize))
+		}
+	default:
+		if line[0] == 'x' && len(p.stacks) == 0 {
+			p.startRaw(f)
+		} else if p.raw {
+			err = p.parseRaw(line[0], f)
+		} else {
+			err = p.parseInterpreted(line[0], f)
+		}
+	}
+	if err == lines.ErrStray {
+		return err
+	}
+	return cmp.Or(f.Err, err)
+}
+
+func (p *heaptrackParser) emit(kind Kind, stack StackID, addr, size uint64) {
+	p.sink.Event(Event{Kind: kind, Thread: onlyThread, Stack: stack, Time: p.time, Addr: addr, Size: size})
+}
+
+// sizedString reads a string that follows its length, and may hold spaces.
+func sizedString(f *lines.Fields) string {
+	size := f.Hex("string's length")
+	if size > limits.String {
+		f.Err = cmp.Or(f.Err, limits.ErrLongString)
+		return ""
+	}
+	text := f.Rest[:min(size, uint64(len(f.Rest)))] // shorter if it began or ended with a space
+	f.Rest = lines.SkipSpace(f.Rest[len(text):])
+	return string(text)
+}
+
+// entry reads an index into a list that heaptrack counts from 1. Index 0 gives the zero value.
+func entry[T any](f *lines.Fields, list []T, what string) (item T) {
+	if i := f.Hex(what); i > uint64(len(list)) {
+		f.Err = fmt.Errorf("%s %x is not defined", what, i)
+	} else if i > 0 {
+		item = list[i-1]
+	}
+	return item
+}
+
+// addStack reads a "t" line's stack: the frames at one address, innermost first, on top of a caller.
+func (p *heaptrackParser) addStack(caller StackID, frames []LocationID) (err error) {
+	for _, location := range slices.Backward(frames) {
+		caller, err = p.sink.AddStack(caller, location)
+		if err != nil {
+			return err
+		}
+	}
+	p.stacks = append(p.stacks, caller)
+	return nil
+}
