@@ -9,6 +9,8 @@ import (
 	"hash/crc32"
 	"io"
 	"reflect"
+
+	"github.com/heaptape/heaptape/capture/trace/internal/limits"
 )
 
 // chunkSource reads our own binary format, after decompression.
@@ -16,11 +18,11 @@ type chunkSource struct {
 	reader  *Reader
 	in      *bufio.Reader
 	chunk   bytes.Buffer
-	number  int // of the current chunk, from 1
-	records cursor
+	number  int    // of the current chunk, from 1
+	records cursor // what is left of it
 	decoder eventDecoder
-	events  uint64
-	ended   bool
+	events  uint64 // how many have been passed
+	ended   bool   // the end record has been read
 }
 
 func newChunkSource(r *Reader, in *bufio.Reader) (source, error) {
@@ -80,8 +82,8 @@ func (s *chunkSource) nextChunk() error {
 		return err
 	}
 	size := int64(binary.LittleEndian.Uint32(length))
-	if size > maxChunk {
-		return fmt.Errorf("its length, %d bytes, is over the limit of %d", size, maxChunk)
+	if err := checkChunkSize(size); err != nil {
+		return err
 	}
 	s.chunk.Reset()
 	if _, err := io.CopyN(&s.chunk, s.in, 4+size+4); err == io.EOF {
@@ -106,42 +108,46 @@ func (s *chunkSource) nextRecord() error {
 	catalog := &s.reader.catalog
 	switch tag {
 	case tagOrigin:
-		body.fields(reflect.ValueOf(&catalog.Origin).Elem())
+		body.fields(originLayout, reflect.ValueOf(&catalog.Origin).Elem())
 	case tagEnd:
 		s.ended = true
 	case tagEvents:
 		return s.startEvents(body)
 	}
-	for _, t := range tables {
-		if t.tag != tag {
-			continue
+	for t := range tableCount {
+		if tables[t].tag == tag {
+			return s.readEntry(t, body)
 		}
-		entries := t.of(&catalog.Catalog)
-		id := uint64(entries.Len()) + 1
-		if t.mutable {
-			id = body.number()
-		}
-		entry := reflect.New(entries.Type().Elem()).Elem()
-		if body.fields(entry); body.err != nil {
-			break
-		}
-		if stack, ok := entry.Addr().Interface().(*Stack); ok {
-			*stack = relativeStack(StackID(id), *stack)
-		}
-		return catalog.put(t, id, entry)
 	}
-	return body.err
+	return body.err // none for a record of a later release, which is skipped
+}
+
+func (s *chunkSource) readEntry(t tableID, body *cursor) error {
+	catalog := &s.reader.catalog
+	id := catalog.nextID(t)
+	if tables[t].mutable {
+		id = body.number()
+	}
+	entry := t.newEntry(&catalog.Catalog)
+	body.fields(tables[t].layout, entry)
+	if body.err != nil {
+		return body.err
+	}
+	if stack, ok := entry.Addr().Interface().(*Stack); ok {
+		*stack = relativeStack(StackID(id), *stack)
+	}
+	return catalog.put(t, id, entry)
 }
 
 func (s *chunkSource) startEvents(body *cursor) error {
 	process, count := body.number(), body.number()
-	catalog := &s.reader.catalog.Catalog
-	if process == 0 || process > uint64(len(catalog.Processes)) || count > maxEventsInRun {
+	catalog := &s.reader.catalog
+	if process == 0 || process > uint64(len(catalog.Processes)) || count > limits.RecordEvents {
 		return errMalformed
 	}
 	if !s.reader.wants(ProcessID(process), count) {
 		s.events += count
 		return nil
 	}
-	return s.decoder.start(body, ProcessID(process), int(count), catalog)
+	return s.decoder.start(body, ProcessID(process), int(count), &catalog.rules)
 }

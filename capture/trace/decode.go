@@ -1,8 +1,6 @@
 package trace
 
 import (
-	"errors"
-	"fmt"
 	"math"
 	"slices"
 )
@@ -25,7 +23,9 @@ func (c *column) short() (uint64, bool) {
 func (c *column) number() (n uint64) {
 	for shift := 0; c.next < len(c.data) && shift < 64; shift += 7 {
 		b := c.data[c.next]
-		if c.next, n = c.next+1, n|uint64(b&0x7f)<<shift; b < 0x80 {
+		c.next++
+		n |= uint64(b&0x7f) << shift
+		if b < 0x80 {
 			return n
 		}
 	}
@@ -41,8 +41,8 @@ type threadCursor struct {
 	id          ThreadID
 	calls       column
 	differences column
-	history     []uint64
-	last        uint64
+	history     []uint64 // its addresses so far in this record
+	last        uint64   // the latest that was stored as a difference
 }
 
 // read fills in events of this thread, but for their times. It is the readers' inner loop, so it
@@ -58,13 +58,15 @@ func (t *threadCursor) read(events []Event, shapes []shape, position uint64) boo
 			return false
 		}
 		s, e := &shapes[index], &events[i]
-		e.Kind, e.Thread, e.Stack, e.Size, e.Align, e.Position, e.Addr, e.Old = s.kind, t.id, s.stack, s.size, s.align, position+uint64(i), 0, 0
+		e.Kind, e.Thread, e.Stack, e.Size, e.Align = s.kind, t.id, s.stack, s.size, s.align
+		e.Position, e.Addr, e.Old = position+uint64(i), 0, 0
 		for range addressCounts[s.kind] {
 			distance, ok := calls.short()
 			if !ok {
 				distance = calls.number()
 			}
-			if e.Old = e.Addr; distance == 0 {
+			e.Old = e.Addr // the first of two addresses is the old block
+			if distance == 0 {
 				t.last += unpackDifference(t.differences.number())
 				e.Addr = t.last
 			} else if distance <= uint64(len(history)) {
@@ -79,24 +81,24 @@ func (t *threadCursor) read(events []Event, shapes []shape, position uint64) boo
 	return !calls.failed() && !t.differences.failed()
 }
 
-// An eventDecoder reads what an eventEncoder wrote.
+// An eventDecoder reads what an eventEncoder wrote. docs/format.md describes the columns.
 type eventDecoder struct {
-	remaining int
+	remaining int // events left in the record
 	shapes    []shape
 	threads   []threadCursor
-	histories []uint64
+	histories []uint64 // the space that the threads' histories share
 
-	runs      column
+	runs      column // which thread each stretch of events is on
 	current   *threadCursor
-	runLength uint64
+	runLength uint64 // events left in the current stretch
 
-	ticks     column
+	ticks     column // when the time advances, and by how much
 	time      int64
-	untilTick uint64
+	untilTick uint64 // events left before it next does
 }
 
 // start takes a record's body from after its process and count.
-func (d *eventDecoder) start(body *cursor, process ProcessID, count int, catalog *Catalog) error {
+func (d *eventDecoder) start(body *cursor, process ProcessID, count int, rules *rules) error {
 	d.shapes, d.threads = d.shapes[:0], d.threads[:0]
 	var stack uint64
 	shapes := body.count()
@@ -105,11 +107,9 @@ func (d *eventDecoder) start(body *cursor, process ProcessID, count int, catalog
 	}
 	for range shapes {
 		kind, step := body.number(), body.number()
-		if stack += step>>1 ^ -(step & 1); stack > uint64(len(catalog.Stacks)) {
-			return fmt.Errorf("an event has stack %d, which is not defined", stack)
-		}
-		if kind == 0 || kind > uint64(lastKind) {
-			return fmt.Errorf("an event is of unknown kind %d", kind)
+		stack += step>>1 ^ -(step & 1) // undoes the zigzag coding
+		if err := checkShape(kind, stack, rules.counts[stackTable]); err != nil {
+			return err
 		}
 		d.shapes = append(d.shapes, shape{Kind(kind), StackID(stack), body.number(), body.number()})
 	}
@@ -117,11 +117,11 @@ func (d *eventDecoder) start(body *cursor, process ProcessID, count int, catalog
 	if threads > count {
 		return errMalformed
 	}
-	sizes := make([][2]uint64, threads)
+	sizes := make([][2]uint64, threads) // of each one's calls and differences
 	for i := range sizes {
 		id := body.number()
-		if id == 0 || id > uint64(len(catalog.Threads)) || catalog.Thread(ThreadID(id)).Process != process {
-			return fmt.Errorf("an event is on thread %d, which is not defined in its process", id)
+		if err := rules.checkEventThread(id, process); err != nil {
+			return err
 		}
 		d.threads = append(d.threads, threadCursor{id: ThreadID(id)})
 		sizes[i] = [2]uint64{body.number(), body.number()}
@@ -159,7 +159,8 @@ func (d *eventDecoder) read(events []Event, position uint64) error {
 	for rest := events; len(rest) > 0; {
 		if d.runLength == 0 {
 			index := d.runs.number()
-			if d.runLength = d.runs.number(); d.runLength == 0 || index >= uint64(len(d.threads)) {
+			d.runLength = d.runs.number()
+			if d.runLength == 0 || index >= uint64(len(d.threads)) {
 				return errMalformed
 			}
 			d.current = &d.threads[index]
@@ -174,15 +175,19 @@ func (d *eventDecoder) read(events []Event, position uint64) error {
 	for i := range events {
 		if until == 0 {
 			step := d.ticks.number()
-			if step > uint64(math.MaxInt64-time) {
-				return errors.New("an event's time overflows")
+			time += int64(step)
+			// Either of the two is negative if the sum has overflowed.
+			if err := checkTime(time | int64(step)); err != nil {
+				return err
 			}
-			time, until = time+int64(step), d.nextTick()
+			until = d.nextTick()
 		}
 		events[i].Time = time
 		until--
 	}
-	if d.time, d.untilTick, d.remaining = time, until, d.remaining-len(events); d.ticks.failed() {
+	d.time, d.untilTick = time, until
+	d.remaining -= len(events)
+	if d.ticks.failed() {
 		return errMalformed
 	}
 	return nil

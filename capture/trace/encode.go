@@ -29,14 +29,15 @@ const (
 // piece for zstd however the threads interleave.
 type threadColumns struct {
 	id          ThreadID
-	index       int
-	calls       []byte
-	differences []byte
+	index       int    // among the record's threads
+	calls       []byte // each event's shape, and how far back its addresses were last used
+	differences []byte // the addresses that were not used lately
 	addresses   uint32 // how many it has stored
 	last        uint64 // the latest stored as a difference
 }
 
 // An eventEncoder builds one events record: a run of one process's events, which stands alone.
+// docs/format.md describes the columns.
 type eventEncoder struct {
 	process ProcessID
 	count   int
@@ -47,15 +48,15 @@ type eventEncoder struct {
 	threads   []*threadColumns
 	byID      map[ThreadID]*threadColumns
 	current   *threadColumns
-	spare     threadColumns
-	runLength uint64
-	runs      []byte
+	spare     threadColumns // buffers left from an earlier record
+	runLength uint64        // events since the thread last changed
+	runs      []byte        // which thread each stretch of events is on
 
 	time     int64
-	lastTick int // the count when the time last changed
-	ticks    []byte
+	lastTick int    // the count when the time last changed
+	ticks    []byte // when the time advances, and by how much
 
-	recent [1 << recentBits]recentAddress
+	recent [1 << recentBits]recentAddress // by a hash of the address
 }
 
 var spareEncoders = sync.Pool{New: func() any {
@@ -72,7 +73,10 @@ func newEventEncoder(process ProcessID) *eventEncoder {
 func (e *eventEncoder) recycle() {
 	clear(e.shapeSlots)
 	clear(e.byID)
-	*e = eventEncoder{shapes: e.shapes[:0], shapeSlots: e.shapeSlots, byID: e.byID, runs: e.runs[:0], ticks: e.ticks[:0], spare: *e.threads[0]}
+	*e = eventEncoder{
+		shapes: e.shapes[:0], shapeSlots: e.shapeSlots, byID: e.byID,
+		runs: e.runs[:0], ticks: e.ticks[:0], spare: *e.threads[0],
+	}
 	spareEncoders.Put(e)
 }
 
@@ -145,6 +149,7 @@ func (s *shape) describes(e *Event) bool {
 	return s.stack == e.Stack && s.size == e.Size && s.kind == e.Kind && s.align == e.Align
 }
 
+// shapeIndex finds an event's shape, which it adds if it is new.
 func (e *eventEncoder) shapeIndex(event *Event) uint32 {
 	mask := uint64(len(e.shapeSlots) - 1)
 	i := shapeHash(event.Kind, event.Stack, event.Size, event.Align) & mask
@@ -167,7 +172,8 @@ func (e *eventEncoder) shapeIndex(event *Event) uint32 {
 
 func (e *eventEncoder) switchTo(id ThreadID) {
 	e.endRun()
-	if e.current = e.byID[id]; e.current == nil {
+	e.current = e.byID[id]
+	if e.current == nil {
 		e.current = &threadColumns{id: id, index: len(e.threads), calls: e.spare.calls[:0], differences: e.spare.differences[:0]}
 		e.spare = threadColumns{}
 		e.byID[id] = e.current

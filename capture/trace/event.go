@@ -38,8 +38,11 @@ var kindNames = [...]string{
 	Resizing: "resizing", Gap: "gap", ThreadEnd: "thread-end", RSS: "rss",
 }
 
+func (k Kind) known() bool { return k-1 < lastKind }
+
+// String returns the kind's name in the text form.
 func (k Kind) String() string {
-	if k == 0 || k > lastKind {
+	if !k.known() {
 		return fmt.Sprintf("kind %d", uint8(k))
 	}
 	return kindNames[k]
@@ -50,28 +53,16 @@ var addressCounts = [256]uint8{Malloc: 1, Calloc: 1, Memalign: 1, Realloc: 2, Fr
 
 // An Event is one heap call, or one fact on a process's timeline. A call that failed has Addr zero.
 type Event struct {
-	Kind   Kind
-	Thread ThreadID
-	Stack  StackID // zero if there is none
-	Time   int64   // microseconds since the recording began; never decreases within a process
-	Addr   uint64
-	Old    uint64
-	Size   uint64
-	Align  uint64 // zero if the call names none
+	Kind   Kind     // what happened; it decides which of Addr and Old are stored
+	Thread ThreadID // the thread, and through it the process
+	Stack  StackID  // where the call was made; zero if there is none
+	Time   int64    // microseconds since the recording began; never decreases within a process
+	Addr   uint64   // the block that the call returned, or that a Free or Resizing names
+	Old    uint64   // the block that a Realloc was given
+	Size   uint64   // the bytes asked for, or for RSS those resident
+	Align  uint64   // the alignment asked for; zero if the call names none
 
 	// Position is the event's line in a text file, and otherwise its number in the file, from 1.
 	// A Reader sets it and a Writer ignores it.
 	Position uint64
 }
-
-// Limits that a Reader enforces and a Writer keeps to.
-const (
-	maxLine        = 4 << 20
-	maxChunk       = 32 << 20
-	maxString      = 1 << 20
-	maxStackDepth  = 8192
-	maxThreads     = 1 << 22 // and as many processes and modules
-	maxFrames      = 1 << 26 // stack nodes, locations and symbols, each
-	maxWarnings    = 1 << 16
-	maxEventsInRun = 1 << 20 // in one events record
-)

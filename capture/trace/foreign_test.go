@@ -49,16 +49,20 @@ func smalloclog(words ...any) string {
 
 func TestForeignEvents(t *testing.T) {
 	for _, c := range []struct{ file, want string }{
-		{fixture(t, "android"), "gap t1 s0 @0 0>0 0/0, free t1 s0 @0 0>7000000010 0/0, malloc t1 s0 @0 0>7000001000 100/0, calloc t2 s0 @2 0>7000002000 100/0, " +
-			"realloc t2 s0 @4 7000001000>7000003000 3000/0, memalign t1 s0 @6 0>7000004000 50/64, thread-end t2 s0 @6 0>0 0/0, free t1 s0 @8 0>7000003000 0/0"},
+		{fixture(t, "android"), "gap t1 s0 @0 0>0 0/0, free t1 s0 @0 0>7000000010 0/0, " +
+			"malloc t1 s0 @0 0>7000001000 100/0, calloc t2 s0 @2 0>7000002000 100/0, " +
+			"realloc t2 s0 @4 7000001000>7000003000 3000/0, memalign t1 s0 @6 0>7000004000 50/64, " +
+			"thread-end t2 s0 @6 0>0 0/0, free t1 s0 @8 0>7000003000 0/0"},
 		{"a 0x10 and more\nf 0X10\n", "malloc t1 s0 @0 0>10 64/0, free t1 s0 @0 0>10 0/0"},
-		{smalloclog('a', 5, 8, 0x10, 'r', 0x10, 5, 8, 9, 0x20, 'd', 0x20), "memalign t1 s0 @0 0>10 5/8, realloc t1 s0 @0 10>20 9/8, free t1 s0 @0 0>20 0/0"},
+		{smalloclog('a', 5, 8, 0x10, 'r', 0x10, 5, 8, 9, 0x20, 'd', 0x20),
+			"memalign t1 s0 @0 0>10 5/8, realloc t1 s0 @0 10>20 9/8, free t1 s0 @0 0>20 0/0"},
 		{"= Start\n@ ./a b] + c:(f+1a)[0x99] + 0x10 0\n+ (nil) 0x5\n@ [0x77] ! 0x10 0xff\n< 0x10\n> 0x20 0x8\n",
 			"malloc t1 s1 @0 0>10 0/0, malloc t1 s0 @0 0>0 5/0, realloc t1 s2 @0 10>0 255/0, realloc t1 s0 @0 10>20 8/0"},
 		{"--7-- realloc(0x0,7)malloc(7) = 0xA0\n--7-- realloc(0xA0,0)free(0xA0)\n--7--  = 0\n" +
 			"prompt> --7-- _ZnwmSt11align_val_t(size 64, al 32) = 0xC0\n--7-- malloc_usable_size(0xC0) = 64\n--7-- _ZdlPvm(0xC0)\n" +
 			"--7-- calloc(9223372036854775807,4)memalign(al 16, size 3) = 0xD0\n" +
-			"--7-- malloc(18446744073709551615)Argument 'size' of function malloc has a fishy (possibly negative) value: -1\n==7==    at 0x48: malloc\n--7--  = 0x0\n" +
+			"--7-- malloc(18446744073709551615)Argument 'size' of function malloc has a fishy " +
+			"(possibly negative) value: -1\n==7==    at 0x48: malloc\n--7--  = 0x0\n" +
 			"--00:00:00:01.250 8-- free(0xD0)\n",
 			"realloc t1 s0 @0 0>a0 7/0, realloc t1 s0 @0 a0>0 0/0, memalign t1 s0 @0 0>c0 64/32, free t1 s0 @0 0>c0 0/0, " +
 				"calloc t1 s0 @0 0>0 18446744073709551615/0, memalign t1 s0 @0 0>d0 3/16, malloc t1 s0 @0 0>0 18446744073709551615/0, " +
@@ -94,7 +98,8 @@ func TestFilesAsPeopleHaveThem(t *testing.T) {
 		want := calls(mustDecode(t, []byte(text)))
 		upperHex := []byte(text)
 		for i := range upperHex {
-			if j := strings.LastIndex(text[max(i-18, 0):i], "0x"); j >= 0 && strings.Trim(text[max(i-18, 0)+j+2:i+1], "0123456789abcdef") == "" {
+			before := text[max(i-18, 0) : i+1]
+			if j := strings.LastIndex(before[:len(before)-1], "0x"); j >= 0 && strings.Trim(before[j+2:], "0123456789abcdef") == "" {
 				upperHex[i] = bytes.ToUpper(upperHex[i : i+1])[0]
 			}
 		}
@@ -104,11 +109,13 @@ func TestFilesAsPeopleHaveThem(t *testing.T) {
 			"upper-case hex": string(upperHex), "tabs": strings.ReplaceAll(text, " ", "\t"),
 			"blank lines and indents": strings.ReplaceAll(text, "\n", " \n\n  "), "no last line end": strings.TrimRight(text, "\n"),
 			"gzip": compressed(text, asGzip), "zstd": compressed(text, asZstd),
-			"noise": "$ ./program > log\n" + strings.Join(lines[:3], "") + "a line of the program's\n" + strings.Join(lines[3:], "") + "$ ",
+			"noise": "$ ./program > log\n" + strings.Join(lines[:3], "") + "a line of the program's\n" +
+				strings.Join(lines[3:], "") + "$ ",
 		} {
 			got, err := testkit.Decode([]byte(variant))
 			testkit.Equal(t, name+", "+change, []any{calls(got), got.Complete, err}, []any{want, true, nil})
-			testkit.Equal(t, name+", "+change+": skips", strings.Contains(strings.Join(got.Warnings, " "), "skipped 3 of"), change == "noise")
+			skipped := strings.Contains(strings.Join(got.Warnings, " "), "skipped 3 of")
+			testkit.Equal(t, name+", "+change+": skips", skipped, change == "noise")
 		}
 	}
 }
@@ -117,8 +124,11 @@ func TestFilesAsPeopleHaveThem(t *testing.T) {
 func TestTextCutAtAnyByteIsNeverMisreadSilently(t *testing.T) {
 	for _, name := range textFixtures {
 		text := fixture(t, name)
+		if name == "v1" && !slow {
+			text = "heaptape-text 1\nthread-end\nmalloc time=15 size=640 addr=0x5000\nfree time=27 addr=0x5000\nend\n"
+		}
 		want := calls(mustDecode(t, []byte(text)))
-		for size := max(len(text)/3, len(text)-500); size < len(text); size++ {
+		for size := max(len(text)/3, len(text)-scale(120, 500)); size < len(text); size++ {
 			got, err := testkit.Decode([]byte(text[:size]))
 			if err != nil {
 				t.Fatalf("%s cut at %d: %v", name, size, err)
@@ -142,7 +152,8 @@ func TestErrorsNameTheLineAndTheCause(t *testing.T) {
 		"heaptape-text 2\n":                                 "trace format version 2",
 		"HEAPTAPE\x02":                                      "trace format version 2",
 		"heaptape-text 1\nmalloc stack=3\n":                 "line 2: stack 3 is not defined",
-		"heaptape-text 1\nmalloc sise=3\n":                  `line 2: malloc has no field "sise"`,
+		"heaptape-text 1\nmalloc 3\n":                       `line 2: malloc has no field "3"`,
+		"heaptape-text 1\nmalloc time=0x8000000000000000\n": "line 2: an event's time is negative, or overflows",
 		"heaptape-text 1\nlocation 1\nstack 1 location=2\n": "line 3: stack 1 refers to something",
 		smalloclog('d', 1) + "x":                            "damaged in record 2, at byte 11",
 		"2\x08a":                                            "smalloclog version 2",
@@ -166,16 +177,24 @@ func deepHeaptrackStack(depth int) string {
 
 // Each bomb would decompress to 64 GiB.
 func TestBombsAreRefusedInLittleMemory(t *testing.T) {
+	fillers := map[string]string{"\x00": "", "a": ""}
+	if slow {
+		fillers["\n"] = ""
+	}
+	for filler := range fillers {
+		fillers[filler] = strings.Repeat(compressed(strings.Repeat(filler, 16<<20), asZstd), 4096)
+	}
 	for _, start := range []string{"", "HEAPTAPE\x01", "HEAPTAPE\x01\x00\x00\x00\x40", "a 0x10\n", "3\x08"} {
-		for _, filler := range []string{"\x00", "\n", "a"} {
+		for filler := range fillers {
 			if start == "3\x08" && filler == "a" {
 				continue // a sound trace, and only long
 			}
-			bomb := []byte(compressed(start, asZstd) + strings.Repeat(compressed(strings.Repeat(filler, 16<<20), asZstd), 4096))
+			bomb := []byte(compressed(start, asZstd) + fillers[filler])
 			var before, after runtime.MemStats
 			runtime.ReadMemStats(&before)
 			_, err := testkit.Decode(bomb)
-			if runtime.ReadMemStats(&after); err == nil || after.TotalAlloc-before.TotalAlloc > 64<<20 {
+			runtime.ReadMemStats(&after)
+			if err == nil || after.TotalAlloc-before.TotalAlloc > 64<<20 {
 				t.Errorf("%q then %q: %v, after allocating %d bytes", start, filler, err, after.TotalAlloc-before.TotalAlloc)
 			}
 		}

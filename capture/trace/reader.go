@@ -2,14 +2,11 @@ package trace
 
 import (
 	"bufio"
-	"bytes"
-	"errors"
 	"fmt"
 	"io"
-	"strings"
 
-	"github.com/klauspost/compress/gzip"
-	"github.com/klauspost/compress/zstd"
+	"github.com/heaptape/heaptape/capture/trace/internal/foreign"
+	"github.com/heaptape/heaptape/capture/trace/internal/lines"
 )
 
 // A source decodes one format. It returns some events or an error; io.EOF is the end.
@@ -30,20 +27,17 @@ type Reader struct {
 	catalog checkedCatalog
 	batch   []Event
 	err     error
-	release func()
+	release func() // frees the decompressor
 
-	incomplete     bool
-	warnings       []string
-	lines, skipped uint64
-	counts         []uint64 // events of each process, wanted or not
-	filtered       bool
-	only           ProcessID
+	scanner    *lines.Scanner // nil for a binary format
+	incomplete bool           // the file was cut
+	warnings   []string       // about the file, as opposed to those stored in it
+	counts     []uint64       // events of each process, wanted or not
+	filtered   bool           // Only has been called
+	only       ProcessID      // and with this
 }
 
-const (
-	batchSize = 512 // 32 KiB of events stay in the cache
-	maxWindow = 128 << 20
-)
+const batchSize = 512 // 32 KiB of events stay in the cache
 
 // NewReader recognises a trace by its content. It may be plain, or compressed with zstd or gzip.
 func NewReader(file io.Reader) (*Reader, error) {
@@ -54,7 +48,7 @@ func NewReader(file io.Reader) (*Reader, error) {
 	}
 	if start, _ := in.Peek(len(magic)); string(start) == magic {
 		r.source, err = newChunkSource(r, in)
-	} else if isSmalloclog(start) {
+	} else if foreign.IsSmalloclog(start) {
 		r.source, err = newSmalloclogSource(r, in)
 	} else {
 		r.source, err = newLineSource(r, in)
@@ -64,50 +58,6 @@ func NewReader(file io.Reader) (*Reader, error) {
 		return nil, err
 	}
 	return r, nil
-}
-
-func (r *Reader) decompress(in *bufio.Reader) (*bufio.Reader, error) {
-	start, err := in.Peek(len(headerFrame))
-	switch {
-	case err != nil && err != io.EOF:
-		return nil, err
-	case len(start) == 0:
-		return nil, errors.New("the file is empty")
-	case err == io.EOF && strings.HasPrefix(headerFrame, string(start)):
-		return bufio.NewReader(strings.NewReader(magic)), nil
-	case bytes.HasPrefix(start, []byte(headerFrame[:4])), len(start) > 4 && start[0]>>4 == 5 && string(start[1:4]) == "\x2a\x4d\x18":
-		decoder, err := zstd.NewReader(in, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(maxWindow))
-		if err != nil {
-			return nil, err
-		}
-		r.release = decoder.Close
-		return bufio.NewReader(&stickyReader{in: decoder}), nil
-	case bytes.HasPrefix(start, []byte("\x1f\x8b")):
-		decoder, err := gzip.NewReader(in)
-		if err != nil {
-			return nil, fmt.Errorf("damaged gzip header: %w", err)
-		}
-		// Our own traces are zstd inside, if someone has gzipped one.
-		inner := bufio.NewReader(&stickyReader{in: decoder})
-		if start, _ := inner.Peek(4); string(start) == headerFrame[:4] {
-			return r.decompress(inner)
-		}
-		return inner, nil
-	}
-	return in, nil
-}
-
-// A stickyReader repeats its first error, which a bufio.Reader's Peek would otherwise swallow.
-type stickyReader struct {
-	in  io.Reader
-	err error
-}
-
-func (s *stickyReader) Read(p []byte) (n int, err error) {
-	if s.err == nil {
-		n, s.err = s.in.Read(p)
-	}
-	return n, s.err
 }
 
 // Only makes Scan pass over the events of all other processes, which is quicker than reading
@@ -125,7 +75,8 @@ func (r *Reader) wants(process ProcessID, events uint64) bool {
 
 // Scan advances to the next batch of events. It returns false at the end or on an error.
 func (r *Reader) Scan() bool {
-	for r.batch = r.batch[:0]; len(r.batch) == 0 && r.err == nil; {
+	r.batch = r.batch[:0]
+	for len(r.batch) == 0 && r.err == nil {
 		r.batch, r.err = r.source.read(r.batch[:batchSize])
 	}
 	return len(r.batch) > 0
@@ -159,7 +110,12 @@ func (r *Reader) Complete() bool { return r.err == io.EOF && !r.incomplete }
 
 // Lines returns how many lines that are not blank have been read, and how many of them were no part
 // of the trace. Both are zero for a binary format.
-func (r *Reader) Lines() (read, skipped uint64) { return r.lines, r.skipped }
+func (r *Reader) Lines() (read, skipped uint64) {
+	if r.scanner == nil {
+		return 0, 0
+	}
+	return r.scanner.Counts()
+}
 
 // Warnings returns the doubts about what has been read: what its format lacks, the catalog's
 // warnings, and what was wrong with the file.
@@ -177,7 +133,8 @@ func (r *Reader) warn(format string, arguments ...any) {
 
 func (r *Reader) cut(where string) {
 	r.incomplete = true
-	r.warn("the trace stops short of its end, %s: it is still being written, or was cut; blocks live at that point count as leaked", where)
+	r.warn("the trace stops short of its end, %s: it is still being written, or was cut; "+
+		"blocks live at that point count as leaked", where)
 }
 
 // Close releases the decompressor. It does not close the underlying reader.

@@ -2,7 +2,6 @@ package trace
 
 import (
 	"encoding/binary"
-	"errors"
 	"hash/crc32"
 	"reflect"
 )
@@ -39,14 +38,24 @@ func appendRecord(b []byte, tag byte, body []byte) []byte {
 }
 
 func appendString(b []byte, s string) []byte {
-	s = s[:min(len(s), maxString)]
 	return append(binary.AppendUvarint(b, uint64(len(s))), s...)
 }
 
+// appendEntry encodes the body of a catalog record.
+func appendEntry(b []byte, t tableID, id int, entry reflect.Value) []byte {
+	if tables[t].mutable {
+		b = binary.AppendUvarint(b, uint64(id))
+	}
+	if stack, ok := entry.Addr().Interface().(*Stack); ok {
+		entry = reflect.ValueOf(relativeStack(StackID(id), *stack))
+	}
+	return appendFields(b, tables[t].layout, entry)
+}
+
 // appendFields encodes a catalog entry: each of its fields in turn.
-func appendFields(b []byte, entry reflect.Value) []byte {
-	for i := range entry.NumField() {
-		switch field := entry.Field(i); {
+func appendFields(b []byte, fields layout, entry reflect.Value) []byte {
+	for i := range fields {
+		switch field := entry.Field(fields[i].index); {
 		case field.CanUint():
 			b = binary.AppendUvarint(b, field.Uint())
 		case field.CanInt():
@@ -63,85 +72,5 @@ func appendFields(b []byte, entry reflect.Value) []byte {
 	return b
 }
 
-var errMalformed = errors.New("a record is malformed")
-
-// A cursor reads from a record. After its first error it returns zeros.
-type cursor struct {
-	data []byte
-	err  error
-}
-
-func (c *cursor) fail(err error) {
-	if c.data = nil; c.err == nil {
-		c.err = err
-	}
-}
-
-func (c *cursor) number() uint64 {
-	n, size := binary.Uvarint(c.data)
-	if size <= 0 {
-		c.fail(errMalformed)
-		return 0
-	}
-	c.data = c.data[size:]
-	return n
-}
-
-// count reads the number of items to follow, each of which takes at least a byte.
-func (c *cursor) count() int {
-	n := c.number()
-	if n > uint64(len(c.data)) {
-		c.fail(errMalformed)
-		return 0
-	}
-	return int(n)
-}
-
-func (c *cursor) take(n uint64) []byte {
-	if n > uint64(len(c.data)) {
-		c.fail(errMalformed)
-		return nil
-	}
-	b := c.data[:n]
-	c.data = c.data[n:]
-	return b
-}
-
-func (c *cursor) bytes() []byte { return c.take(c.number()) }
-
-func (c *cursor) string() string {
-	b := c.bytes()
-	if len(b) > maxString {
-		c.fail(errLongString)
-		return ""
-	}
-	return string(b)
-}
-
-// fields decodes a catalog entry. Whatever follows its last field belongs to a later release.
-func (c *cursor) fields(entry reflect.Value) {
-	for i := range entry.NumField() {
-		switch field := entry.Field(i); {
-		case field.CanUint():
-			n := c.number()
-			if field.OverflowUint(n) {
-				c.fail(errMalformed)
-			}
-			field.SetUint(n)
-		case field.CanInt():
-			field.SetInt(int64(c.number()))
-		case field.Kind() == reflect.String:
-			field.SetString(c.string())
-		default:
-			var list []string
-			n := c.count()
-			if n > maxString {
-				c.fail(errMalformed)
-			}
-			for ; n > 0 && c.err == nil; n-- {
-				list = append(list, c.string())
-			}
-			field.Set(reflect.ValueOf(list))
-		}
-	}
-}
+// relativeStack turns a stack's caller into its distance back, which is usually 1, and back again.
+func relativeStack(id StackID, s Stack) Stack { return Stack{id - s.Caller, s.Location} }

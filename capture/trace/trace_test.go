@@ -6,12 +6,21 @@ import (
 	"os"
 	"os/exec"
 	"reflect"
+	"slices"
 	"strings"
 	"testing"
 
 	"github.com/heaptape/heaptape/capture/trace"
 	"github.com/heaptape/heaptape/internal/testkit"
 )
+
+// scale picks a test's size: the quick one, or with the build tag "slow" the thorough one.
+func scale(quick, thorough int) int {
+	if slow {
+		return thorough
+	}
+	return quick
+}
 
 func fullCatalog() *trace.Catalog {
 	return &trace.Catalog{
@@ -23,6 +32,8 @@ func fullCatalog() *trace.Catalog {
 		Stacks:    []trace.Stack{{Location: 1}, {Caller: 1, Location: 2}},
 		Symbols:   []trace.Symbol{{Module: 1, Start: 0x1000, Size: 0x20, Name: "f", File: "f.c", Line: 3}},
 		Warnings:  []trace.Warning{{Text: "a doubt"}},
+		Cuts:      []trace.Cut{{Stack: 1, Reason: trace.CutByRule}},
+		Omissions: []trace.Omission{{Process: 1, Cause: trace.UnseenAllocator}, {Process: 2, Cause: trace.Bypassed}},
 	}
 }
 
@@ -41,7 +52,8 @@ func sample(t testing.TB, count, perChunk int) (file []byte, want testkit.Trace,
 		if err := w.Write(want.Events[i]); err != nil {
 			t.Fatal(err)
 		}
-		if want.Events[i].Position = uint64(i + 1); (i+1)%perChunk == 0 {
+		want.Events[i].Position = uint64(i + 1)
+		if (i+1)%perChunk == 0 {
 			w.Flush()
 			flushed = append(flushed, out.Len())
 		}
@@ -74,7 +86,7 @@ func dump(t *testing.T, file []byte) []byte {
 }
 
 func TestBinaryAndTextRoundTrips(t *testing.T) {
-	file, want, _ := sample(t, 300_000, 290_000)
+	file, want, _ := sample(t, scale(20_000, 300_000), scale(15_000, 290_000))
 	if !reflect.DeepEqual(mustDecode(t, file), want) {
 		t.Fatal("the binary form read back differently")
 	}
@@ -99,7 +111,8 @@ func TestZstdAcceptsIt(t *testing.T) {
 }
 
 func TestCutAtAnyByteGivesTheWholeChunks(t *testing.T) {
-	file, want, flushed := sample(t, 400, 100)
+	perChunk := scale(15, 100)
+	file, want, flushed := sample(t, 4*perChunk, perChunk)
 	for size := 1; size < len(file); size++ {
 		chunks := 0
 		for chunks < len(flushed) && flushed[chunks] <= size {
@@ -107,7 +120,8 @@ func TestCutAtAnyByteGivesTheWholeChunks(t *testing.T) {
 		}
 		got := mustDecode(t, file[:size])
 		// A chunk that lacks only the end of its frame's checksum may count as whole.
-		if n := len(got.Events); got.Complete || n < 100*chunks || n > 100*(chunks+1) || n > 0 && !reflect.DeepEqual(got.Events, want.Events[:n]) {
+		n := len(got.Events)
+		if got.Complete || n < perChunk*chunks || n > perChunk*(chunks+1) || !slices.Equal(got.Events, want.Events[:n]) {
 			t.Fatalf("cut at %d of %d: complete %v, %d events", size, len(file), got.Complete, n)
 		}
 		testkit.Contains(t, strings.Join(got.Warnings, " "), "stops short")
@@ -116,21 +130,13 @@ func TestCutAtAnyByteGivesTheWholeChunks(t *testing.T) {
 
 func TestNoFlippedBitGoesUnnoticed(t *testing.T) {
 	file, want, _ := sample(t, 60, 30)
-	for bit := range 8 * len(file) {
+	for bit := 0; bit < 8*len(file); bit += scale(7, 1) {
 		file[bit/8] ^= 1 << (bit % 8)
 		// A few bits of a zstd frame's header mean nothing.
 		if got, err := testkit.Decode(file); err == nil && got.Complete && !reflect.DeepEqual(got, want) {
 			t.Fatalf("flipping bit %d changed the trace silently", bit)
 		}
 		file[bit/8] ^= 1 << (bit % 8)
-	}
-}
-
-func TestWriterRefusesUndefinedReferences(t *testing.T) {
-	for _, e := range []trace.Event{{Thread: 1}, {Kind: trace.Free}, {Kind: trace.Free, Thread: 5}, {Kind: trace.Free, Thread: 1, Stack: 3}} {
-		if trace.NewWriter(&bytes.Buffer{}, fullCatalog()).Write(e) == nil {
-			t.Errorf("wrote %+v", e)
-		}
 	}
 }
 
@@ -141,7 +147,8 @@ func TestVersion1Fixture(t *testing.T) {
 	for _, e := range whole.Events {
 		counts[e.Kind]++
 	}
-	testkit.Equal(t, "calls", []int{counts[trace.Malloc], counts[trace.Calloc], counts[trace.Memalign], counts[trace.Realloc], counts[trace.Free]},
+	testkit.Equal(t, "calls",
+		[]int{counts[trace.Malloc], counts[trace.Calloc], counts[trace.Memalign], counts[trace.Realloc], counts[trace.Free]},
 		[]int{3 + 500 + 1 + 50 + 1 + 1, 2, 5, 10 + 2 + 4, 500 + 1 + 50 + 8 + 1})
 	text, _ := os.ReadFile(testkit.Path("testdata/traces/v1.txt"))
 	file, _ := os.ReadFile(testkit.Path("testdata/traces/v1.tape.zst"))

@@ -1,0 +1,5 @@
+//go:build !slow
+
+package trace_test
+
+const slow = false

@@ -1,0 +1,147 @@
+package trace
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"reflect"
+
+	"github.com/heaptape/heaptape/capture/trace/internal/limits"
+)
+
+// rules decides what a trace may hold. A Reader passes every record that it reads through one, and
+// a Writer every record that it is about to write, so that the two cannot disagree.
+type rules struct {
+	counts [tableCount]int // the entries admitted to each table
+	depths []uint16        // of each stack
+	owners []ProcessID     // of each thread
+}
+
+// nextID returns the ID of a table's next new entry.
+func (r *rules) nextID(t tableID) uint64 { return uint64(r.counts[t]) + 1 }
+
+// has says whether an ID is zero, or that of an entry which has been admitted.
+func (r *rules) has(t tableID, id uint32) bool { return uint64(id) < r.nextID(t) }
+
+// admit checks an entry, which must be addressable, and notes it for the checks of later ones.
+func (r *rules) admit(t tableID, id uint64, entry reflect.Value) error {
+	table, next := &tables[t], r.nextID(t)
+	replaces := table.mutable && id != 0 && id < next
+	if id != next && !replaces {
+		return fmt.Errorf("%s %d comes where %s %d should", table.keyword, id, table.keyword, next)
+	}
+	if id > uint64(table.limit) {
+		return fmt.Errorf("more than the limit of %d %s records", table.limit, table.keyword)
+	}
+	if err := checkLengths(table.layout, entry); err != nil {
+		return fmt.Errorf("%s %d: %w", table.keyword, id, err)
+	}
+	pointer := entry.Addr().Interface()
+	if !r.referencesAreDefined(id, pointer) {
+		return fmt.Errorf("%s %d refers to something that is not defined before it", table.keyword, id)
+	}
+	switch e := pointer.(type) {
+	case *Thread:
+		if !replaces {
+			r.owners = append(r.owners, e.Process)
+		} else if owner := r.owners[id-1]; owner != e.Process {
+			return fmt.Errorf("thread %d moves from process %d to process %d", id, owner, e.Process)
+		}
+	case *Stack:
+		depth := uint16(1)
+		if e.Caller != 0 {
+			depth += r.depths[e.Caller-1]
+		}
+		if depth > limits.StackDepth {
+			return fmt.Errorf("stack %d is deeper than the limit of %d frames", id, limits.StackDepth)
+		}
+		r.depths = append(r.depths, depth)
+	}
+	if !replaces {
+		r.counts[t]++
+	}
+	return nil
+}
+
+func (r *rules) referencesAreDefined(id uint64, entry any) bool {
+	switch e := entry.(type) {
+	case *Process:
+		return uint64(e.Parent) < id
+	case *Thread:
+		return e.Process != 0 && r.has(processTable, uint32(e.Process))
+	case *Location:
+		return r.has(moduleTable, uint32(e.Module))
+	case *Stack:
+		return uint64(e.Caller) < id && e.Location != 0 && r.has(locationTable, uint32(e.Location))
+	case *Symbol:
+		return r.has(moduleTable, uint32(e.Module))
+	case *Cut:
+		return e.Stack != 0 && r.has(stackTable, uint32(e.Stack))
+	case *Omission:
+		return r.has(processTable, uint32(e.Process))
+	}
+	return true
+}
+
+// checkLengths holds an entry's strings and lists to their limits.
+func checkLengths(fields layout, entry reflect.Value) error {
+	for i := range fields {
+		switch value := entry.Field(fields[i].index); value.Kind() {
+		case reflect.String:
+			if value.Len() > limits.String {
+				return limits.ErrLongString
+			}
+		case reflect.Slice:
+			if value.Len() > limits.List {
+				return limits.ErrLongList
+			}
+			for j := range value.Len() {
+				if value.Index(j).Len() > limits.String {
+					return limits.ErrLongString
+				}
+			}
+		}
+	}
+	return nil
+}
+
+// checkEventThread checks a thread that has events in a record of the given process.
+func (r *rules) checkEventThread(thread uint64, process ProcessID) error {
+	if thread == 0 || thread > uint64(len(r.owners)) || r.owners[thread-1] != process {
+		return fmt.Errorf("an event is on thread %d, which is not defined in its process", thread)
+	}
+	return nil
+}
+
+// soundShape checks an event's kind and stack, given how many stacks are defined. It can be inlined.
+func soundShape(kind Kind, stack uint64, stacks int) bool {
+	return kind.known() && stack <= uint64(stacks)
+}
+
+// checkShape is soundShape with the reason.
+func checkShape(kind, stack uint64, stacks int) error {
+	switch {
+	case kind <= math.MaxUint8 && soundShape(Kind(kind), stack, stacks):
+		return nil
+	case stack > uint64(stacks):
+		return fmt.Errorf("an event has stack %d, which is not defined", stack)
+	}
+	return fmt.Errorf("an event is of unknown kind %d", kind)
+}
+
+var errTime = errors.New("an event's time is negative, or overflows")
+
+// checkTime checks an event's time. One that was stored as 2^63 or more arrives here negative.
+func checkTime(time int64) error {
+	if time < 0 {
+		return errTime
+	}
+	return nil
+}
+
+func checkChunkSize(size int64) error {
+	if size > limits.Chunk {
+		return fmt.Errorf("its length, %d bytes, is over the limit of %d", size, limits.Chunk)
+	}
+	return nil
+}
