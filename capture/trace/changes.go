@@ -1,8 +1,8 @@
 package trace
 
 import (
+	"encoding/binary"
 	"fmt"
-	"hash/maphash"
 	"reflect"
 )
 
@@ -51,7 +51,6 @@ func (d *catalogChanges) each(c *Catalog, visit func(t tableID, id int, entry re
 // entry must then be looked at, so it keeps of each only what is quick to compare: 8 bytes for a
 // thread and 16 for a process.
 type fingerprints struct {
-	seed      maphash.Seed
 	threads   []uint64
 	processes []processFingerprint
 }
@@ -74,14 +73,14 @@ func (f *fingerprints) editedThreads(threads []Thread) (ids []int) {
 	f.threads = append(f.threads, make([]uint64, len(threads)-known)...)
 	for i := range threads {
 		thread := &threads[i]
-		now := uint64(thread.Process)<<32 | uint64(thread.TID)
-		if thread.Name != "" {
-			now ^= maphash.String(f.seed, thread.Name)
-		}
-		if now != f.threads[i] && i < known {
-			ids = append(ids, i+1)
+		now := hashName(thread.Name) ^ uint64(thread.Process)<<32 ^ uint64(thread.TID)
+		if now == f.threads[i] {
+			continue
 		}
 		f.threads[i] = now
+		if i < known {
+			ids = append(ids, i+1)
+		}
 	}
 	return ids
 }
@@ -107,6 +106,22 @@ func (f *fingerprints) editedProcesses(processes []Process) (ids []int) {
 		}
 	}
 	return ids
+}
+
+// hashName hashes a string. A thread's name has under 16 bytes, for which this is quicker than hash/maphash.
+func hashName(name string) uint64 {
+	rest, hash := []byte(name), mix(uint64(len(name)))
+	for ; len(rest) > 8; rest = rest[8:] {
+		hash = mix(hash ^ binary.LittleEndian.Uint64(rest))
+	}
+	var last uint64
+	switch n := len(rest); { // the pieces may overlap, and together cover what is left
+	case n >= 4:
+		last = uint64(binary.LittleEndian.Uint32(rest))<<32 | uint64(binary.LittleEndian.Uint32(rest[n-4:]))
+	case n > 0:
+		last = uint64(rest[0])<<16 | uint64(rest[n/2])<<8 | uint64(rest[n-1])
+	}
+	return mix(hash ^ last)
 }
 
 // mix spreads each bit of a word over all of them. No two words give the same result.

@@ -2,6 +2,7 @@ package trace
 
 import (
 	"encoding/binary"
+	"math"
 	"sync"
 )
 
@@ -16,7 +17,7 @@ type shape struct {
 // A recentAddress remembers where in a thread's history an address last stood.
 type recentAddress struct {
 	addr     uint64
-	thread   ThreadID
+	thread   uint32 // its threadColumns.serial
 	position uint32
 }
 
@@ -29,6 +30,7 @@ const (
 // piece for zstd however the threads interleave.
 type threadColumns struct {
 	id          ThreadID
+	serial      uint32 // differs from that of every thread in the encoder's earlier records
 	index       int    // among the record's threads
 	calls       []byte // each event's shape, and how far back its addresses were last used
 	differences []byte // the addresses that were not used lately
@@ -56,11 +58,16 @@ type eventEncoder struct {
 	lastTick int    // the count when the time last changed
 	ticks    []byte // when the time advances, and by how much
 
-	recent [1 << recentBits]recentAddress // by a hash of the address
+	// recent is indexed by a hash of the address. Clearing it would cost more than a short record does,
+	// so it outlives the record, and the threads' serial numbers tell its stale entries.
+	recent *[1 << recentBits]recentAddress
+	serial uint32 // the last one given to a thread
 }
 
 var spareEncoders = sync.Pool{New: func() any {
-	return &eventEncoder{shapeSlots: make([]uint32, 1024), byID: map[ThreadID]*threadColumns{}}
+	return &eventEncoder{
+		shapeSlots: make([]uint32, 1024), byID: map[ThreadID]*threadColumns{}, recent: new([1 << recentBits]recentAddress),
+	}
 }}
 
 func newEventEncoder(process ProcessID) *eventEncoder {
@@ -71,11 +78,14 @@ func newEventEncoder(process ProcessID) *eventEncoder {
 
 // recycle keeps the encoder's buffers, and its first thread's, for a later record.
 func (e *eventEncoder) recycle() {
+	if e.serial > math.MaxUint32-chunkEvents {
+		return // another record could wrap the serial numbers round
+	}
 	clear(e.shapeSlots)
 	clear(e.byID)
 	*e = eventEncoder{
 		shapes: e.shapes[:0], shapeSlots: e.shapeSlots, byID: e.byID,
-		runs: e.runs[:0], ticks: e.ticks[:0], spare: *e.threads[0],
+		runs: e.runs[:0], ticks: e.ticks[:0], spare: *e.threads[0], recent: e.recent, serial: e.serial,
 	}
 	spareEncoders.Put(e)
 }
@@ -93,7 +103,7 @@ func (e *eventEncoder) add(events []Event) {
 		e.switchTo(events[0].Thread)
 	}
 	thread := e.current
-	calls, position, id := thread.calls, thread.addresses, thread.id
+	calls, position, serial, table := thread.calls, thread.addresses, thread.serial, e.recent
 	for i := range events {
 		event := &events[i]
 		if event.Time > e.time {
@@ -113,15 +123,15 @@ func (e *eventEncoder) add(events []Event) {
 			addr = event.Old
 		}
 		for ; left > 0; addr, left = event.Addr, left-1 {
-			recent := &e.recent[addr*0x9e3779b97f4a7c15>>(64-recentBits)]
-			if distance := position - recent.position; recent.addr == addr && recent.thread == id && distance < maxReference {
+			recent := &table[addr*0x9e3779b97f4a7c15>>(64-recentBits)]
+			if distance := position - recent.position; recent.addr == addr && recent.thread == serial && distance < maxReference {
 				calls = appendNumber(calls, uint64(distance))
 			} else {
 				calls = append(calls, 0)
 				thread.differences = appendNumber(thread.differences, packDifference(addr-thread.last))
 				thread.last = addr
 			}
-			recent.addr, recent.thread, recent.position = addr, id, position
+			recent.addr, recent.thread, recent.position = addr, serial, position
 			position++
 		}
 	}
@@ -174,7 +184,10 @@ func (e *eventEncoder) switchTo(id ThreadID) {
 	e.endRun()
 	e.current = e.byID[id]
 	if e.current == nil {
-		e.current = &threadColumns{id: id, index: len(e.threads), calls: e.spare.calls[:0], differences: e.spare.differences[:0]}
+		e.serial++
+		e.current = &threadColumns{
+			id: id, serial: e.serial, index: len(e.threads), calls: e.spare.calls[:0], differences: e.spare.differences[:0],
+		}
 		e.spare = threadColumns{}
 		e.byID[id] = e.current
 		e.threads = append(e.threads, e.current)

@@ -216,3 +216,13 @@ func TestConvertKeepsEverything(t *testing.T) {
 		}
 	}
 }
+
+func BenchmarkPageSlab(b *testing.B) {
+	text := []byte(strings.Repeat("a 0x7f0000001040\nf 0x7f0000001040\n", 500_000))
+	b.SetBytes(int64(len(text)))
+	for b.Loop() {
+		reader, _ := trace.NewReader(bytes.NewReader(text))
+		for reader.Scan() {
+		}
+	}
+}

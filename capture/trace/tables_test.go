@@ -27,6 +27,22 @@ func TestEveryFieldIsStoredOnce(t *testing.T) {
 	}
 }
 
+func TestEveryByteOfANameIsHashed(t *testing.T) {
+	seen := map[uint64]string{}
+	for length := range 26 {
+		for changed := -1; changed < length; changed++ {
+			name := make([]byte, length)
+			if changed >= 0 {
+				name[changed] = 1
+			}
+			if other, clash := seen[hashName(string(name))]; clash {
+				t.Errorf("%q and %q hash alike", name, other)
+			}
+			seen[hashName(string(name))] = string(name)
+		}
+	}
+}
+
 // grownModule is Module as a later release might have it, with its fields in another order.
 type grownModule struct {
 	Tags    []string

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"hash/maphash"
 	"io"
 	"reflect"
 )
@@ -46,7 +45,7 @@ type Writer struct {
 // with each chunk, and must define a thread or stack before an event uses it.
 func NewWriter(out io.Writer, catalog *Catalog) *Writer {
 	w := &Writer{chunks: chunkWriter{out: out}, catalog: catalog}
-	w.changes.edits = &fingerprints{seed: maphash.MakeSeed()}
+	w.changes.edits = &fingerprints{}
 	_, w.err = io.WriteString(out, headerFrame)
 	return w
 }

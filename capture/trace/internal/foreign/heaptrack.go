@@ -63,9 +63,12 @@ func (p *heaptrackParser) parse(line []byte) error {
 	}
 	f := &lines.Fields{Rest: lines.SkipSpace(line[1:])}
 	if !p.started {
+		if line[0] != 'v' {
+			return lines.ErrStray
+		}
 		f.Hex("version")
 		format := f.Hex("file version")
-		if line[0] != 'v' || f.Err != nil || f.More() {
+		if f.Err != nil || f.More() {
 			return lines.ErrStray
 		}
 		p.started = true
