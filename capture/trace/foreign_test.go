@@ -53,6 +53,11 @@ func TestForeignEvents(t *testing.T) {
 			"malloc t1 s0 @0 0>7000001000 100/0, calloc t2 s0 @2 0>7000002000 100/0, " +
 			"realloc t2 s0 @4 7000001000>7000003000 3000/0, memalign t1 s0 @6 0>7000004000 50/64, " +
 			"thread-end t2 s0 @6 0>0 0/0, free t1 s0 @8 0>7000003000 0/0"},
+		{"7: thread_done 0x0\n7: free 0x10\n", // a tid that is used again is another thread
+			"gap t1 s0 @0 0>0 0/0, thread-end t1 s0 @0 0>0 0/0, free t2 s0 @0 0>10 0/0"},
+		{"v 10400 3\na 8 0\n+ 0\n+ 0\nc 2\n- 0\n- 0\n- 0\n", // a free takes the latest block, or a label that none has
+			"malloc t1 s0 @0 0>1 8/0, malloc t1 s0 @0 0>2 8/0, free t1 s0 @2000 0>2 0/0, free t1 s0 @2000 0>1 0/0, " +
+				"free t1 s0 @2000 0>3 0/0"},
 		{"a 0x10 and more\nf 0X10\n", "malloc t1 s0 @0 0>10 64/0, free t1 s0 @0 0>10 0/0"},
 		{smalloclog('a', 5, 8, 0x10, 'r', 0x10, 5, 8, 9, 0x20, 'd', 0x20),
 			"memalign t1 s0 @0 0>10 5/8, realloc t1 s0 @0 10>20 9/8, free t1 s0 @0 0>20 0/0"},
