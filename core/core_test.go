@@ -88,7 +88,7 @@ func TestNoSlotIsHandedOutTwice(t *testing.T) {
 			thread, random := heap.NewThread(), rand.New(rand.NewPCG(id, 1))
 			thread.cursor.slab = 0 // everyone starts on one list
 			var held [16]signed
-			for i := range uint64(30_000) {
+			for i := range uint64(3_000 * effort) {
 				b := &held[random.IntN(len(held))]
 				if random.IntN(16) == 0 {
 					exchange <- *b
@@ -135,7 +135,8 @@ func TestSmallestClassFailsOverAtItsLastSlot(t *testing.T) {
 	}
 	thread.Free(last)
 	thread.cursor.slab = 0
-	if thread.pointer(0); thread.Alloc(1, 1) != last || uint32(heap.slabs.heads[2]) != 1<<32-1 {
+	thread.pointer(0)
+	if thread.Alloc(1, 1) != last || uint32(heap.slabs.heads[2]) != 1<<32-1 {
 		t.Fatal("the last slot did not come back with the end of the list behind it")
 	}
 	if got := thread.Contention(); got != (Contention{Failovers: 1}) {
@@ -179,7 +180,9 @@ func TestGrowerRule(t *testing.T) {
 			t.Errorf("%v promotes class %d to %d, want %d", c.grower, c.class, got, c.want)
 		}
 	}
-	for _, bad := range []Grower{{3000, []uint64{4096}}, {2048, []uint64{5000}}, {2048, []uint64{8192, 4096}}, {2048, []uint64{1 << 32}}} {
+	for _, bad := range []Grower{
+		{3000, []uint64{4096}}, {2048, []uint64{5000}}, {2048, []uint64{8192, 4096}}, {2048, []uint64{1 << 32}},
+	} {
 		if _, err := NewModel(Config{Grower: &bad}); err == nil {
 			t.Errorf("%v was accepted", bad)
 		}

@@ -54,14 +54,31 @@ const (
 	Layout76
 )
 
-func (l Layout) String() string { return fmt.Sprintf("7.%d", 5+int(l)) }
+// String returns the number of the smalloc release, as "7.5".
+func (l Layout) String() string {
+	switch l {
+	case Layout75:
+		return "7.5"
+	case Layout76:
+		return "7.6"
+	}
+	return fmt.Sprintf("Layout(%d)", int(l))
+}
+
+// slabDoublings says how often the layout doubles 7.5's number of slabs, and so halves their size.
+func (l Layout) slabDoublings() int {
+	if l == Layout76 {
+		return 1
+	}
+	return 0
+}
 
 // Slabs returns the number of slabs in each class.
-func (l Layout) Slabs() int { return 32 << l }
+func (l Layout) Slabs() int { return 32 << l.slabDoublings() }
 
 // SlotsPerSlab returns how many blocks of a class one slab holds. The slots are numbered from
 // zero, so this is also the number that ends a free list.
-func (l Layout) SlotsPerSlab(class int) uint64 { return 1<<(classShift-int(l)-class) - 1 }
+func (l Layout) SlotsPerSlab(class int) uint64 { return 1<<(classShift-l.slabDoublings()-class) - 1 }
 
 // nextSlab steps by a number coprime to the slab count, so a lap visits every slab, and a
 // displaced thread does not land on its neighbour.
@@ -74,8 +91,8 @@ func (l Layout) nextSlab(slab int) int {
 // the block moves to the smallest of Targets that holds it, in the hope that it never moves again.
 // With no targets the rule is off. All values are powers of two, and Targets ascend.
 type Grower struct {
-	Threshold uint64
-	Targets   []uint64
+	Threshold uint64   // the largest new size, in bytes, that the rule leaves alone
+	Targets   []uint64 // the slot sizes, in bytes, that larger blocks move to
 }
 
 // DefaultGrower returns smalloc's own rule: a block too large to share a page moves to 4 MiB.
@@ -97,8 +114,8 @@ func (g Grower) Promote(class int) int {
 
 // Config chooses the rules of a [Heap] or a [Model]. The zero value is smalloc 7.5 on 4 KiB pages.
 type Config struct {
-	Layout Layout
-	Grower *Grower // nil means DefaultGrower(4096)
+	Layout Layout  // the number and the size of the slabs
+	Grower *Grower // where growing blocks move to; nil means DefaultGrower(4096)
 }
 
 func (c Config) validate() error {

@@ -1,187 +1,90 @@
 package replay
 
 import (
-	"io"
+	"fmt"
+	"os"
+	"os/exec"
+	"reflect"
 	"strings"
 	"testing"
 
-	"github.com/heaptape/heaptape/capture/trace"
-	"github.com/heaptape/heaptape/internal/blocks"
 	"github.com/heaptape/heaptape/internal/testkit"
+	"github.com/heaptape/heaptape/replay/internal/timing"
 )
 
-func replayOn(t *testing.T, file io.ReadSeeker, options Options, names ...string) []Timing {
-	t.Helper()
-	for _, name := range names {
-		options.Allocators = append(options.Allocators, Allocator{Name: name})
+func TestOnlyARunnerIsTakenOver(t *testing.T) {
+	for _, value := range []string{"1", "{}", fmt.Sprintf(`{"Parent": %d, "Allocator": "smalloc"}`, os.Getpid())} {
+		command := exec.Command("/proc/self/exe", "-test.list=TakenOver")
+		command.Env = append(os.Environ(), "HEAPTAPE_REPLAY_RUNNER="+value)
+		output, err := command.Output()
+		if err != nil || !strings.Contains(string(output), t.Name()) {
+			t.Errorf("with %s, main did not run: %v", value, err)
+		}
 	}
-	result, err := Run(file, options)
+}
+
+func TestRunPassesOnItsOptions(t *testing.T) {
+	t.Setenv("HEAPTAPE_REPLAY_RUNNER", "1")
+	options := Options{Allocators: []Allocator{{Name: "smalloc"}}, Runs: 2, Latency: true, Breakdown: true, Verify: true}
+	result, err := Run(testkit.Text("malloc size=100 addr=1\nmalloc size=100 addr=2\nfree addr=1"), options)
+	if err != nil || result.Allocators[0].Error != "" {
+		t.Fatal(result, err)
+	}
+	a := result.Allocators[0]
+	testkit.Equal(t, "runs, frees, ok", []any{a.Runs, a.Latency["free"].Count, a.Verified.OK}, []any{2, 1, true})
+	testkit.Equal(t, "breakdown", *a.Breakdown, Breakdown{RequestedBytes: 200, RoundingBytes: 56, MetadataBytes: 8192})
+}
+
+func TestCheckGivesItsVerdict(t *testing.T) {
+	v, err := Check(testkit.Text("malloc size=8 addr=16\nfree addr=16\nfree addr=16"), CheckOptions{})
 	if err != nil {
 		t.Fatal(err)
 	}
-	return result.Allocators
+	testkit.Equal(t, "verdict", []any{v.OK, v.Calls, v.Complete, v.Positions}, []any{false, 3, true, "line"})
+	f := v.Faults[0]
+	testkit.Equal(t, "fault", []any{f.Kind, f.At.Position, f.Earlier.Position}, []any{"double-free", 4, 3})
 }
 
-func sound(t *testing.T, timings []Timing, calls int) {
-	t.Helper()
-	for _, a := range timings {
-		if a.Error != "" || !a.Verified.OK || a.Ops != uint64(calls) || a.Failed != 0 || a.NsPerOp <= 0 {
-			t.Errorf("%+v\n%+v", a, a.Verified)
+// fill sets all that a value leads to, so that no part of it is zero.
+func fill(v reflect.Value) {
+	switch {
+	case v.CanInt():
+		v.SetInt(1)
+	case v.CanUint():
+		v.SetUint(1)
+	case v.CanFloat():
+		v.SetFloat(1)
+	}
+	switch v.Kind() {
+	case reflect.Bool:
+		v.SetBool(true)
+	case reflect.String:
+		v.SetString("x")
+	case reflect.Map:
+		v.Set(reflect.MakeMap(v.Type()))
+	case reflect.Slice:
+		v.Set(reflect.MakeSlice(v.Type(), 1, 1))
+		fill(v.Index(0))
+	case reflect.Pointer:
+		v.Set(reflect.New(v.Type().Elem()))
+		fill(v.Elem())
+	case reflect.Struct:
+		for _, field := range v.Fields() {
+			fill(field)
 		}
 	}
 }
 
-// Most of these calls wait for another thread's block, and the trace spans several batches.
-func TestThreadsVerifyOnBothRunners(t *testing.T) {
-	for threads, calls := range map[int]int{1: 200_000, 5: 200_000, 1000: 30_000} {
-		sound(t, replayOn(t, testkit.Encode(t, testkit.RandomCalls(1, calls, threads, 11)), Options{Verify: true}, "smalloc", "glibc"), calls)
-	}
-}
-
-func TestPeersVerify(t *testing.T) {
-	for _, name := range []string{"libjemalloc.so.2", "libmimalloc.so.2", "libtcmalloc_minimal.so.4"} {
-		testkit.Library(t, name)
-	}
-	timings := replayOn(t, testkit.Encode(t, testkit.RandomCalls(2, 20_000, 4, 15)), Options{Verify: true}, "jemalloc", "mimalloc", "tcmalloc")
-	sound(t, timings, 20_000)
-	for _, a := range timings {
-		testkit.Contains(t, a.Library, "/lib"+a.Name)
-	}
-}
-
-func TestShortThreadsComeAndGo(t *testing.T) {
-	var events []trace.Event
-	for thread := range trace.ThreadID(maxWorkers + 100) {
-		events = append(events, trace.Event{Kind: trace.Free, Thread: thread + 1, Addr: 8 * uint64(thread)},
-			trace.Event{Kind: trace.Malloc, Thread: thread + 1, Addr: 8 * uint64(thread+1), Size: 8}, trace.Event{Kind: trace.ThreadEnd, Thread: thread + 1})
-	}
-	sound(t, replayOn(t, testkit.Encode(t, events), Options{Verify: true}, "smalloc", "glibc"), 2*(maxWorkers+100)-1)
-}
-
-func TestCallsReachTheNamedLibrary(t *testing.T) {
-	const calls = `malloc size=701 addr=1
-		calloc size=702 addr=2
-		malloc size=10 addr=3
-		realloc old=3 size=703 addr=3
-		memalign size=704 align=64 addr=4
-		malloc size=10 addr=5
-		realloc old=5 size=20 addr=5`
-	library := func(flag string) string { return testkit.Compile(t, "tagged_malloc.c", "-shared", "-fPIC", flag) }
-	got := replayOn(t, testkit.Text(calls), Options{Verify: true}, library("-DALIGNED"), library("-DPLAIN"), "/no/such.so",
-		testkit.Compile(t, "plugin.c", "-shared", "-fPIC"), testkit.Compile(t, "tagged_malloc.c", "-shared", "-fPIC", "-DALIGNED", "-DCRASH"), "glibc")
-	testkit.Equal(t, "refusals, and the library's own flaw", []any{got[0].Failed, got[0].Verified.Faults[0].Kind}, []any{4, "contents-lost"})
-	for i, want := range []string{"exports no posix_memalign", "there is no file /no/such.so", "exports no malloc", "crashed (signal: aborted"} {
-		testkit.Contains(t, got[i+1].Error, want)
-	}
-	testkit.Equal(t, "the row after a crash", []any{got[5].Error, got[5].Ops}, []any{"", 7})
-}
-
-func TestMissingLibraryNamesItsPackage(t *testing.T) {
-	known := libraries["jemalloc"]
-	defer func() { libraries["jemalloc"] = known }()
-	missing := known
-	missing.pattern = "libabsent.so*"
-	libraries["jemalloc"] = missing
-	testkit.Contains(t, replayOn(t, testkit.Text("malloc size=1 addr=1"), Options{}, "jemalloc")[0].Error, "apt-get install libjemalloc2")
-}
-
-// Four threads take turns to hold 64 MiB. Left to drift, they would hold it at once.
-func TestPeakStaysTheRecordedOne(t *testing.T) {
-	var events []trace.Event
-	for turn := range 12 {
-		for _, kind := range []trace.Kind{trace.Malloc, trace.Free} {
-			for i := range uint64(64) {
-				events = append(events, trace.Event{Kind: kind, Thread: trace.ThreadID(1 + turn%4), Addr: (i + 1) << 20, Size: 1 << 20})
+func TestConversionLosesNoField(t *testing.T) {
+	var inner timing.Result
+	fill(reflect.ValueOf(&inner).Elem())
+	result := resultOf(&inner)
+	row := result.Allocators[0]
+	for _, part := range []any{*result, row, *row.Verified, row.Verified.Faults[0]} {
+		for field, value := range reflect.ValueOf(part).Fields() {
+			if value.IsZero() && field.Name != "OK" {
+				t.Errorf("%T.%s is not converted", part, field.Name)
 			}
 		}
-	}
-	for touch, want := range map[string]int64{"pages": 64, "all": 64, "first": 0, "none": 0} {
-		a := replayOn(t, testkit.Encode(t, events), Options{Touch: touch, Serial: true}, "smalloc")[0]
-		if off := int64(a.PeakRSSBytes>>20) - want; max(off, -off) > 3 && !testkit.HugePagesAlways() {
-			t.Errorf("touching %s: %d bytes resident", touch, a.PeakRSSBytes)
-		}
-	}
-	t.Setenv("MALLOC_MMAP_THRESHOLD_", "65536") // so that glibc gives each block back at once
-	if a := replayOn(t, testkit.Encode(t, events), Options{Runs: 3}, "glibc")[0]; a.PeakRSSBytes < 61<<20 || a.PeakRSSBytes > 68<<20 {
-		t.Errorf("%d bytes resident", a.PeakRSSBytes)
-	}
-}
-
-// Adding each task's own peak gives the most that any interleaving of a phase can hold.
-func TestNoInterleavingExceedsThePeak(t *testing.T) {
-	for seed := range uint64(5) {
-		source, _ := blocks.Open(testkit.Encode(t, testkit.RandomCalls(seed, 300, 6, 24)), blocks.Selection{})
-		s, _ := source.Survey()
-		plan, _ := makePlan(source, s, &Options{})
-		defer plan.close()
-		var live, ceiling, reached int64
-		for _, stored := range plan.batches {
-			var batch plannedBatch
-			plan.load(stored, &batch)
-			for i, task := range batch.tasks {
-				var net, high int64
-				for _, o := range batch.ops[task.first:][:task.count] {
-					if net += int64(o.size) * map[uint32]int64{opAlloc: 1, opZeroed: 1, opRealloc: 1, opFree: -1, opOldSize: -1}[o.kind()]; o.kind() != opRealloc {
-						high = max(high, net)
-					}
-				}
-				if live, ceiling = live+net, ceiling+high; ceiling > int64(s.Peak+s.Peak/50+300) {
-					t.Fatalf("a phase could hold %d bytes, and the peak is %d", ceiling, s.Peak)
-				}
-				if int(task.phaseEnd) == i+1 {
-					ceiling, reached = live, max(reached, live)
-				}
-			}
-		}
-		testkit.Equal(t, "a phase ends at the peak", reached >= int64(s.Peak), true)
-	}
-}
-
-func TestRecordedPaceKeepsTheGaps(t *testing.T) {
-	const calls = "malloc time=5000000 size=8 addr=1\nfree time=5400000 thread=2 addr=1"
-	for _, a := range replayOn(t, testkit.Text(calls), Options{Speed: 2}, "smalloc", "glibc") {
-		if a.WallNs < 199e6 || a.Late.Count != 2 || a.Latency["free"].Count != 1 {
-			t.Errorf("%+v", a)
-		}
-	}
-	_, err := Run(strings.NewReader("a 0x1000\n"), Options{Speed: 1})
-	testkit.Contains(t, err.Error(), "no recorded pace")
-}
-
-func TestLatenciesByKind(t *testing.T) {
-	a := replayOn(t, testkit.Text("malloc size=8 addr=1\ncalloc size=8 addr=2\nrealloc old=1 size=99 addr=1\nfree addr=1\nfree addr=2"), Options{Latency: true})[0]
-	for call, want := range map[string]uint64{"malloc": 1, "calloc": 1, "realloc": 1, "free": 2} {
-		if l := a.Latency[call]; l.Count != want || l.P50 > l.P99 || l.P99 > l.Max || l.Max <= 0 {
-			t.Errorf("%s: %+v", call, l)
-		}
-	}
-}
-
-func TestFailoversAreCounted(t *testing.T) {
-	var events []trace.Event
-	for i := range uint64(7*32 + 1) { // a slab holds 7 of these
-		events = append(events, trace.Event{Kind: trace.Malloc, Addr: (i + 1) << 31, Size: 1 << 31})
-	}
-	a := replayOn(t, testkit.Encode(t, events), Options{Touch: "first"})[0]
-	testkit.Equal(t, "failovers, refusals", []uint64{a.Counters["failovers"], a.Failed}, []int{31, 1})
-	_, err := Run(testkit.Text("malloc size=0x10000000000000 addr=1"), Options{})
-	testkit.Contains(t, err.Error(), "would not fit in memory")
-}
-
-func TestDifferencesInsideTheNoiseAreTies(t *testing.T) {
-	timing := func(low, middle, high, harness float64) Timing {
-		return Timing{Runs: 5, NsPerOpMin: low, NsPerOp: middle, NsPerOpMax: high, HarnessNsPerOp: harness}
-	}
-	for want, timings := range map[string][]Timing{
-		"fastest slower": {timing(9, 10, 11, 1), timing(12, 13, 14, 1)},
-		"tie tie slower": {timing(9, 10, 13, 1), timing(12, 13, 14, 1), timing(20, 20, 20, 1)},
-		"tie tie":        {timing(10, 10, 10, 1), timing(12.1, 12.1, 12.1, 3)},
-	} {
-		judge(timings)
-		var got []string
-		for _, a := range timings {
-			got = append(got, a.Verdict)
-		}
-		testkit.Equal(t, "verdicts", strings.Join(got, " "), want)
 	}
 }

@@ -1,0 +1,5 @@
+//go:build slow
+
+package core
+
+const effort = 10

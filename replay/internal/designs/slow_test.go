@@ -1,0 +1,5 @@
+//go:build slow
+
+package designs
+
+const effort = 10

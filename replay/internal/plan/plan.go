@@ -1,0 +1,291 @@
+// Package plan turns a trace's operations into batches that a runner can carry out with no
+// look-ups, and stores them.
+package plan
+
+import (
+	"cmp"
+	"fmt"
+
+	"github.com/heaptape/heaptape/capture/trace"
+	"github.com/heaptape/heaptape/internal/blocks"
+	"github.com/heaptape/heaptape/internal/dense"
+	"github.com/heaptape/heaptape/replay/internal/protocol"
+)
+
+// Options says what a plan is for.
+type Options struct {
+	Serial bool    // one worker makes all the calls
+	Speed  float64 // if above zero, sleeps keep the recorded gaps, divided by this
+	Verify bool    // ops have origins, and what is live at the end is freed
+}
+
+// A slot is a block's number within one batch: its place in the runner's table.
+type slot uint32
+
+// A planner cuts the operations into phases and batches.
+//
+// Within a phase, threads drift freely, but for waiting on each other's blocks. A phase ends before
+// any interleaving of it could take the heap more than 2% (or 64 KiB) past the recorded peak, and
+// one ends exactly at that peak. So the replay reaches the peak, and stays within that of it.
+type planner struct {
+	survey     blocks.Survey
+	options    Options
+	store      *Store
+	batchLimit int
+
+	workers []*worker           // by ThreadID; all in one with Serial
+	idle    []protocol.WorkerID // worker numbers to use again
+	exited  []protocol.WorkerID // and those that will be, after this batch
+	started protocol.WorkerID   // worker numbers handed out
+	spawns  int                 // in this batch
+
+	blocks []plannedBlock // by blocks.ID
+	owners []blocks.ID    // by slot; zero once the block is freed
+	spare  []slot         // freed in earlier phases
+	batch  uint32
+
+	calls     uint64
+	live      uint64
+	firstTime int64
+	phase     uint32
+	active    []*worker
+	ceiling   uint64 // the most that can be live in this phase
+	pending   int    // ops in this phase
+
+	Batch
+}
+
+// A worker is the plan for one of the runner's threads, in the current phase.
+type worker struct {
+	number  protocol.WorkerID
+	flags   uint32
+	ops     []protocol.Op
+	origins []Origin
+	freed   []slot // those that only this worker may reuse in this phase
+	net     int64  // bytes allocated less bytes freed in this phase
+	high    int64  // the most that net has been
+	time    int64  // of its latest sleep
+	place   uint32 // in planner.active, plus one
+	first   uint32 // where its ops went in the batch
+}
+
+type plannedBlock struct {
+	live   bool
+	batch  uint32 // the latest that used it
+	number slot   // in that batch
+	phase  uint32 // of the latest op on it
+	worker uint32 // its place in that phase
+	index  uint32 // of that op, among the worker's
+	size   uint64
+}
+
+// An Origin says which event an op came from. Only a plan for verifying has them.
+type Origin struct {
+	Position uint64
+	Thread   trace.ThreadID
+	Stack    trace.StackID
+}
+
+// Make reads the source once. The caller closes the store.
+func Make(source *blocks.Source, s blocks.Survey, options Options) (*Store, error) {
+	store, err := newPlanStore()
+	if err != nil {
+		return nil, err
+	}
+	p := &planner{survey: s, options: options, store: store, phase: 1, owners: []blocks.ID{0}, batchLimit: protocol.BatchOps}
+	if s.Threads == 1 || options.Serial {
+		p.batchLimit = protocol.CachedOps
+	}
+	_, err = source.Each(func(ops []blocks.Op) (err error) {
+		for i := 0; i < len(ops) && err == nil; i++ {
+			err = p.add(&ops[i])
+		}
+		return err
+	})
+	// Freeing what is left checks its contents.
+	for id := 0; id < len(p.blocks) && options.Verify && err == nil; id++ {
+		if b := p.blocks[id]; b.live {
+			err = p.add(&blocks.Op{Kind: blocks.Free, Block: blocks.ID(id), Thread: 1, OldSize: b.size})
+		}
+	}
+	err = cmp.Or(err, p.endBatch(false))
+	if err != nil {
+		store.Close()
+		return nil, err
+	}
+	return store, nil
+}
+
+func (p *planner) add(o *blocks.Op) error {
+	if o.Kind == blocks.RSS {
+		return nil
+	}
+	thread := int(o.Thread)
+	if p.options.Serial {
+		thread = 0
+	}
+	p.workers = dense.Reach(p.workers, thread)
+	w := p.workers[thread]
+	if o.Kind == blocks.ThreadEnd {
+		if w != nil && w.number != 0 { // worker 0 is the runner's main thread, as it was the program's
+			p.activate(w)
+			w.flags |= protocol.TaskExits
+			p.workers[thread], p.exited = nil, append(p.exited, w.number)
+		}
+		return p.makeRoom()
+	}
+	if w == nil {
+		w = p.newWorker()
+		if w == nil {
+			return fmt.Errorf("the trace has more than %d threads at once; replay it with --serial", protocol.MaxWorkers)
+		}
+		p.workers[thread] = w
+	}
+
+	change := int64(o.Size - o.OldSize)
+	if rise := w.net + change - w.high; rise > 0 && p.ceiling+uint64(rise) > p.survey.Peak+max(p.survey.Peak/50, 64<<10) {
+		p.endPhase()
+	}
+	w.net += change
+	if w.net > w.high {
+		p.ceiling += uint64(w.net - w.high)
+		w.high = w.net
+	}
+	p.live += uint64(change)
+	p.activate(w)
+	p.emitCall(w, o)
+	p.calls++
+	if p.calls == p.survey.PeakAt {
+		return p.endBatch(true)
+	}
+	return p.makeRoom()
+}
+
+// makeRoom ends the batch if another call might not fit.
+func (p *planner) makeRoom() error {
+	const mostPerCall, mostSpawns = 4, 512
+	if len(p.Ops)+p.pending > p.batchLimit-mostPerCall || len(p.Tasks)+len(p.active) >= protocol.BatchTasks || p.spawns >= mostSpawns {
+		return p.endBatch(false)
+	}
+	return nil
+}
+
+func (p *planner) newWorker() *worker {
+	w := &worker{number: p.started, flags: protocol.TaskSpawns, time: -1}
+	if n := len(p.idle); n > 0 {
+		w.number, p.idle = p.idle[n-1], p.idle[:n-1]
+	} else if p.started == protocol.MaxWorkers {
+		return nil
+	} else {
+		p.started++
+	}
+	p.spawns++
+	return w
+}
+
+// activate gives a worker a task in this phase.
+func (p *planner) activate(w *worker) {
+	if w.place == 0 {
+		p.active = append(p.active, w)
+		w.place = uint32(len(p.active))
+	}
+}
+
+func (p *planner) emit(w *worker, o *blocks.Op, planned protocol.Op) {
+	w.ops = append(w.ops, planned)
+	if p.options.Verify {
+		w.origins = append(w.origins, Origin{o.Position, o.Thread, o.Stack})
+	}
+	p.pending++
+}
+
+func (p *planner) emitCall(w *worker, o *blocks.Op) {
+	if p.calls == 0 {
+		p.firstTime = o.Time
+	}
+	if p.options.Speed > 0 && o.Time > w.time {
+		w.time = o.Time
+		p.emit(w, o, protocol.Op{Header: protocol.OpSleep, Size: uint64(float64(o.Time-p.firstTime) * 1000 / p.options.Speed)})
+	}
+	p.blocks = dense.Reach(p.blocks, int(o.Block))
+	b, align := &p.blocks[o.Block], uint32(o.AlignShift)<<8
+	if !b.live {
+		b.live, b.batch, b.number = true, p.batch, p.newNumber(w)
+		p.owners[b.number] = o.Block
+	} else if b.batch != p.batch {
+		b.batch, b.number = p.batch, slot(len(p.owners))
+		p.owners, p.Imports = append(p.owners, o.Block), append(p.Imports, transfer{b.number, o.Block})
+	} else if b.phase == p.phase && b.worker != w.place {
+		p.active[b.worker-1].ops[b.index].Header |= protocol.FlagAwaited
+		p.emit(w, o, protocol.Op{Header: protocol.OpWait, Block: b.worker - 1, Size: uint64(b.index)})
+	}
+	b.phase, b.worker, b.index, b.size = p.phase, w.place, uint32(len(w.ops)), o.Size
+	switch {
+	case o.Kind == blocks.Realloc:
+		p.emit(w, o, protocol.Op{Header: protocol.OpRealloc | align, Block: uint32(b.number), Size: max(o.Size, 1)})
+		p.emit(w, o, protocol.Op{Header: protocol.OpOldSize, Size: o.OldSize})
+	case o.Kind.Ends():
+		p.emit(w, o, protocol.Op{Header: protocol.OpFree, Block: uint32(b.number), Size: o.OldSize})
+		w.freed, p.owners[b.number], b.live = append(w.freed, b.number), 0, false
+	case o.Zeroed:
+		p.emit(w, o, protocol.Op{Header: protocol.OpZeroed | align, Block: uint32(b.number), Size: o.Size})
+	default:
+		p.emit(w, o, protocol.Op{Header: protocol.OpAlloc | align, Block: uint32(b.number), Size: o.Size})
+	}
+}
+
+func (p *planner) newNumber(w *worker) slot {
+	list := &w.freed
+	if len(*list) == 0 {
+		list = &p.spare
+	}
+	if n := len(*list); n > 0 {
+		number := (*list)[n-1]
+		*list = (*list)[:n-1]
+		return number
+	}
+	p.owners = append(p.owners, 0)
+	return slot(len(p.owners) - 1)
+}
+
+func (p *planner) endPhase() {
+	start, end := len(p.Ops), uint32(len(p.Tasks)+len(p.active))
+	for _, w := range p.active {
+		w.first = uint32(len(p.Ops))
+		p.Tasks = append(p.Tasks, protocol.Task{
+			Worker: w.number, Flags: w.flags, First: w.first, Count: uint32(len(w.ops)), PhaseEnd: end,
+		})
+		p.Ops, p.Origins = append(p.Ops, w.ops...), append(p.Origins, w.origins...)
+		p.spare = append(p.spare, w.freed...)
+	}
+	for i := start; i < len(p.Ops) && len(p.active) > 1; i++ {
+		if o := &p.Ops[i]; o.Kind() == protocol.OpWait {
+			o.Size += uint64(p.active[o.Block].first)
+		}
+	}
+	for _, w := range p.active {
+		if cap(w.ops) > 2*protocol.BatchOps/len(p.active) { // or each of 1,000 threads might keep a batch's worth
+			w.ops, w.origins = nil, nil
+		}
+		*w = worker{number: w.number, ops: w.ops[:0], origins: w.origins[:0], freed: w.freed[:0], time: w.time}
+	}
+	p.active, p.pending, p.ceiling = p.active[:0], 0, p.live
+	p.phase++
+}
+
+func (p *planner) endBatch(atPeak bool) error {
+	p.endPhase()
+	if len(p.Tasks) == 0 {
+		return nil
+	}
+	for number, owner := range p.owners {
+		if owner != 0 {
+			p.Exports = append(p.Exports, transfer{slot(number), owner})
+		}
+	}
+	err := p.store.add(&p.Batch, atPeak)
+	p.Batch = Batch{p.Tasks[:0], p.Ops[:0], p.Origins[:0], p.Imports[:0], p.Exports[:0]}
+	p.owners, p.spare, p.spawns, p.batch = p.owners[:1], p.spare[:0], 0, p.batch+1
+	p.idle, p.exited = append(p.idle, p.exited...), p.exited[:0]
+	return err
+}

@@ -1,0 +1,5 @@
+//go:build slow
+
+package timing
+
+const effort = 10
