@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"os"
+	"runtime/debug"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -198,7 +200,11 @@ func TestManyHeapsAndClose(t *testing.T) {
 		*(*byte)(heap.NewThread().Alloc(1, 1)) = 1
 	}
 	// Seven fit unless the randomly placed Go heap splits the space badly.
-	if len(heaps) < 6 || !strings.Contains(err.Error(), "close another heap") {
+	least := 6
+	if info, _ := debug.ReadBuildInfo(); slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+		least = 4 // the detector's own mappings split it further
+	}
+	if len(heaps) < least || !strings.Contains(err.Error(), "close another heap") {
 		t.Fatalf("%d heaps, then: %v", len(heaps), err)
 	}
 	for range 2 {

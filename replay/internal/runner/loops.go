@@ -92,6 +92,9 @@ func (r *runner) touch(p unsafe.Pointer, from, to uint64) {
 		r.failed.Add(1)
 		return
 	}
+	if r.batch.Touch == protocol.TouchNone { // the idle allocator's block is too small to be sliced
+		return
+	}
 	switch block := unsafe.Slice((*byte)(p), to); r.batch.Touch {
 	case protocol.TouchFirst:
 		block[0] = 1

@@ -139,6 +139,7 @@ func TestFailoversAreCounted(t *testing.T) {
 		events = append(events, trace.Event{Kind: trace.Malloc, Addr: (i + 1) << 31, Size: 1 << 31})
 	}
 	a := replayOn(t, testkit.Encode(t, events), Options{Touch: "first"})[0]
+	testkit.Equal(t, "error", a.Error, "")
 	testkit.Equal(t, "failovers, refusals", []uint64{a.Counters["failovers"], a.Failed}, []int{31, 1})
 	_, err := Run(testkit.Text("malloc size=0x10000000000000 addr=1"), Options{}, testDesigns())
 	testkit.Contains(t, err.Error(), "would not fit in memory")
