@@ -23,6 +23,7 @@ type runner struct {
 	failed atomic.Uint64 // requests refused
 
 	mailboxes [protocol.MaxWorkers]mailbox
+	spawns    map[protocol.WorkerID]chan *sync.WaitGroup // to each worker's system thread
 	exiting   sync.WaitGroup
 	remaining atomic.Int32  // tasks in this phase
 	tickets   atomic.Uint32 // the latest of the numbers that order the calls, when verifying
@@ -54,7 +55,7 @@ func serve(setup runnerSetup, designs allocator.Table, answers *json.Encoder) er
 	if err != nil {
 		return err
 	}
-	r := &runner{heap: heap, ended: make(chan int64, 1)}
+	r := &runner{heap: heap, ended: make(chan int64, 1), spawns: map[protocol.WorkerID]chan *sync.WaitGroup{}}
 	size := int(unsafe.Sizeof(protocol.Batch{}))
 	shared, err := unix.Mmap(protocol.FDMemory, 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED|unix.MAP_POPULATE)
 	if err != nil {
@@ -88,7 +89,7 @@ func (r *runner) runBatch(workers *int) uint64 {
 		if t.Flags&protocol.TaskSpawns != 0 {
 			*workers = max(*workers, int(t.Worker)+1)
 			ready.Add(1)
-			go r.work(&r.mailboxes[t.Worker], &ready)
+			r.spawn(t.Worker, &ready)
 		}
 	}
 	// With a processor slot for each, the kernel schedules the workers as it does those in C.
@@ -118,9 +119,26 @@ func (r *runner) startPhase(first uint32) {
 	}
 }
 
-// work is one worker's thread: it takes tasks from its mailbox until one tells it to exit.
+// spawn starts a worker, on the system thread of the last one with its number if there was one.
+// Go caches the stacks of ended goroutines for each processor slot, which would come to 100 MiB
+// and more over thousands of them; an allocator in Go knows a thread only by its handle.
+func (r *runner) spawn(worker protocol.WorkerID, ready *sync.WaitGroup) {
+	spawns := r.spawns[worker]
+	if spawns == nil {
+		spawns = make(chan *sync.WaitGroup, 1)
+		r.spawns[worker] = spawns
+		go func() {
+			runtime.LockOSThread()
+			for ready := range spawns {
+				r.work(&r.mailboxes[worker], ready)
+			}
+		}()
+	}
+	spawns <- ready
+}
+
+// work stands for one recorded thread: it takes tasks from its mailbox until one tells it to exit.
 func (r *runner) work(mailbox *mailbox, ready *sync.WaitGroup) {
-	runtime.LockOSThread()
 	thread := r.heap.NewThread()
 	ready.Done()
 	for {
