@@ -127,6 +127,18 @@ func TestOvertakenPopFails(t *testing.T) {
 	}
 }
 
+func TestTheLoserOfARaceMovesToTheNextSlab(t *testing.T) {
+	thread := newHeap(t, Config{}).NewThread()
+	thread.Alloc(16, 1)
+	afterLosing, next := thread.allocElsewhere(16, 1, true), thread.Alloc(16, 1)
+	if thread.offset(afterLosing) != offsetOf(7, 4, 0) || thread.offset(next) != offsetOf(7, 4, 1) {
+		t.Errorf("got %x then %x", thread.offset(afterLosing), thread.offset(next))
+	}
+	if got := thread.Contention(); got != (Contention{Collisions: 1, Failovers: 1}) {
+		t.Errorf("contention is %+v", got)
+	}
+}
+
 func TestSmallestClassFailsOverAtItsLastSlot(t *testing.T) {
 	heap := newHeap(t, Config{})
 	heap.slabs.heads[2] = 1<<32 - 2

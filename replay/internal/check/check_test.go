@@ -120,3 +120,21 @@ func TestOverlapsAgreeWithBruteForce(t *testing.T) {
 		t.Errorf("only %d traces had a fault", faulty)
 	}
 }
+
+func TestAFreeCountsOnlyInItsOwnHeap(t *testing.T) {
+	const freed = "malloc addr=0x1000 size=8;free addr=0x1000;"
+	for lines, want := range map[string]string{
+		freed + "gap;free addr=0x1000": "",
+		"process 1;process 2;thread 1 process=1;thread 2 process=2;" + freed + "free thread=2 addr=0x1000": "unknown-free@8",
+	} {
+		testkit.Equal(t, lines, faultsIn(t, testkit.Text(strings.ReplaceAll(lines, ";", "\n")), Options{}), want)
+	}
+}
+
+func TestOnlyAlignmentIsJudgedWhereCallsWentUnseen(t *testing.T) {
+	c := &Checker{}
+	c.noteOmissions([]trace.Omission{{Process: 1, Cause: trace.Bypassed}})
+	c.Check(1, &trace.Event{Kind: trace.Free, Thread: 1, Addr: 0x9000})
+	c.Check(1, &trace.Event{Kind: trace.Memalign, Thread: 1, Addr: 0x1008, Size: 8, Align: 64})
+	testkit.Equal(t, "faults, misaligned, excused", []any{c.FaultCount(), c.ofKind[misaligned], c.excused}, []any{1, 1, 1})
+}

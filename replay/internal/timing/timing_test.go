@@ -162,3 +162,13 @@ func TestDifferencesInsideTheNoiseAreTies(t *testing.T) {
 		testkit.Equal(t, "verdicts", strings.Join(got, " "), want)
 	}
 }
+
+func TestFiguresAreMediansNetOfTheRunner(t *testing.T) {
+	c := &contender{
+		runs:     []measurement{{elapsed: 900, rss: 70, faults: 1}, {elapsed: 100, rss: 500, faults: 1}, {elapsed: 200, rss: 80, faults: 1}},
+		baseline: &contender{runs: []measurement{{elapsed: 50, rss: 30, faults: 2}}},
+	}
+	c.summarise(10, false)
+	testkit.Equal(t, "times", []float64{c.NsPerOpMin, c.NsPerOp, c.NsPerOpMax, c.HarnessNsPerOp}, []int{10, 20, 90, 5})
+	testkit.Equal(t, "memory and faults", []uint64{c.PeakRSSBytes, c.PageFaults}, []int{50, 0})
+}
