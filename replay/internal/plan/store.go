@@ -63,7 +63,7 @@ func (s *Store) add(p *Batch, atPeak bool) error {
 	b := storedBatch{offset: s.size, AtPeak: atPeak}
 	b.lengths = [...]int{len(p.Tasks), len(p.Ops), len(p.Origins), len(p.Imports), len(p.Exports)}
 	for i, part := range p.parts() {
-		s.buffer = s2.Encode(s.buffer[:cap(s.buffer)], part)
+		s.buffer = s2.EncodeSnappy(s.buffer[:cap(s.buffer)], part) // s2.Encode is deprecated
 		if _, err := s.file.Write(s.buffer); err != nil {
 			return fmt.Errorf("cannot store the replay's plan (set TMPDIR to a directory with more room): %w", err)
 		}
