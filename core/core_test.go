@@ -13,6 +13,7 @@ import (
 	"testing"
 	"unsafe"
 
+	"github.com/heaptape/heaptape/internal/testkit"
 	"golang.org/x/sys/unix"
 )
 
@@ -90,7 +91,7 @@ func TestNoSlotIsHandedOutTwice(t *testing.T) {
 			thread, random := heap.NewThread(), rand.New(rand.NewPCG(id, 1))
 			thread.cursor.slab = 0 // everyone starts on one list
 			var held [16]signed
-			for i := range uint64(3_000 * effort) {
+			for i := range uint64(3_000 * testkit.Effort) {
 				b := &held[random.IntN(len(held))]
 				if random.IntN(16) == 0 {
 					exchange <- *b

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"sync"
 
 	"github.com/heaptape/heaptape/capture/trace"
 	"github.com/heaptape/heaptape/internal/blocks"
@@ -30,22 +31,10 @@ func Build(file io.ReadSeeker, options Options) (*Report, error) {
 	if err != nil {
 		return nil, err
 	}
-	var stats heap.Stats
-	outcome, err := source.Each(func(ops []blocks.Op) error {
-		batch := stats.Add(ops)
-		for _, a := range analyses {
-			a.Add(batch)
-		}
-		return nil
-	})
+	snapshot, outcome, err := analyse(source, analyses)
 	if err != nil {
 		return nil, err
 	}
-	for _, a := range analyses {
-		a.Finish()
-	}
-
-	snapshot := stats.Snapshot()
 	r := &Report{outcome: outcome, names: options.symbols(outcome), samples: samplesOf(snapshot, analyses)}
 	r.describeHeap(snapshot, cmp.Or(options.Top, 10))
 	for _, a := range analyses {
@@ -55,6 +44,31 @@ func Build(file io.ReadSeeker, options Options) (*Report, error) {
 	r.Warnings = append([]string{}, slices.Concat(outcome.Warnings, r.names.Warnings())...)
 	r.Findings = r.findings()
 	return r, nil
+}
+
+// analyse makes the pass over the trace. While the analyses work on one batch, the heap's statistics
+// take the next, and the one after is being decoded.
+func analyse(source *blocks.Source, analyses []analysis) (*heap.Snapshot, *blocks.Outcome, error) {
+	var (
+		stats   heap.Stats
+		working sync.WaitGroup
+	)
+	next, spare := new(heap.Batch), new(heap.Batch)
+	outcome, err := source.Each(func(ops []blocks.Op) error {
+		batch := next
+		stats.AddTo(batch, ops)
+		working.Wait()
+		for _, a := range analyses {
+			working.Go(func() { a.Add(batch) })
+		}
+		next, spare = spare, batch
+		return nil
+	})
+	working.Wait()
+	for _, a := range analyses {
+		a.Finish()
+	}
+	return stats.Snapshot(), outcome, err
 }
 
 func samplesOf(snapshot *heap.Snapshot, analyses []analysis) []sample {

@@ -37,7 +37,10 @@ func TestSweepEqualsAReplayUnderEachPolicy(t *testing.T) {
 		}
 		layout, file := core.Layout(seed%2), testkit.Encode(t, events)
 		options := Options{Smalloc: core.Config{Layout: layout}}
-		for _, p := range tuned(t, TuneOptions{Options: options, Ladders: [][]uint64{{4 << 10, 64 << 10, 4 << 20}, {1 << 20, 1 << 30}}}, file).Policies {
+		for i, p := range tuned(t, TuneOptions{Options: options, Ladders: [][]uint64{{4 << 10, 64 << 10, 4 << 20}, {1 << 20, 1 << 30}}}, file).Policies {
+			if (i+seed)%10 >= testkit.Effort {
+				continue
+			}
 			grower := p.grower()
 			r := build(t, file, Options{Smalloc: core.Config{Layout: layout, Grower: &grower}})
 			var peak uint64
@@ -56,7 +59,7 @@ func TestSweepEqualsAReplayUnderEachPolicy(t *testing.T) {
 			}
 		}
 	}
-	if overflows < 10_000 || refusals < 10_000 {
+	if min(overflows, refusals) < 1000*testkit.Effort {
 		t.Errorf("only %d overflows and %d refusals", overflows, refusals)
 	}
 }
@@ -119,6 +122,7 @@ func TestKnownBestAnswers(t *testing.T) {
 }
 
 func TestHeadroomAndFleets(t *testing.T) {
+	testkit.Slow(t)
 	// 1,000 buffers fit 261 times in the slots of 4 MiB and up, and about 1,000 times in those of 1 MiB.
 	file := doubling(t, 3000, 999, 1<<20)
 	demanding := tuned(t, TuneOptions{Headroom: 500}, file)

@@ -26,7 +26,7 @@ var benchmarks = []struct {
 }{
 	{"record", (*bench).record},
 	{"startup", (*bench).startup},
-	{"recorder-memory", (*bench).recorderMemory},
+	{"memory", (*bench).memory},
 	{"check", (*bench).check},
 	{"report", (*bench).report},
 	{"scaling", (*bench).scaling},
@@ -34,7 +34,6 @@ var benchmarks = []struct {
 	{"core", (*bench).core},
 	{"allocators", (*bench).allocators},
 	{"designs", (*bench).designs},
-	{"replay-memory", (*bench).replayMemory},
 	{"prediction", (*bench).prediction},
 	{"rust", (*bench).rust},
 }

@@ -7,7 +7,6 @@ import (
 
 	"github.com/heaptape/heaptape/capture/trace"
 	"github.com/heaptape/heaptape/internal/units"
-	"github.com/heaptape/heaptape/internal/workload"
 )
 
 // count returns the number of calls in a trace, and its size.
@@ -49,11 +48,4 @@ func (b *bench) startup() {
 	costs := b.interleave(10*b.runs, b.recording("ours", program), b.heaptracking("theirs", program))
 	header("Recording", "heaptape", "heaptrack", "Ours / theirs")
 	row("`true`", units.Duration(costs[0].wall), units.Duration(costs[1].wall), ratio(costs[0].wall, costs[1].wall))
-}
-
-func (b *bench) recorderMemory() {
-	header("Calls", "Recorder's peak RSS")
-	for _, calls := range []int{10_000_000, 100_000_000} {
-		row(units.Count(calls), units.Bytes(peakOf(b.recording("ours", must(workload.Loop(b.directory, 1, calls))), "VmHWM")))
-	}
 }

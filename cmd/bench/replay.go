@@ -43,13 +43,6 @@ func (b *bench) allocators() {
 	})
 }
 
-func (b *bench) replayMemory() {
-	header("Calls", "Peak RSS of `replay`")
-	for _, calls := range []int{20_000_000, 200_000_000} {
-		row(units.Count(calls), units.Bytes(peakOf([]string{b.heaptape, "replay", "--runs=1", b.churnTrace(calls, 100_000)}, "VmHWM")))
-	}
-}
-
 // prediction sets a replay's peak RSS beside that of the program itself with the same allocator.
 // Counting only anonymous pages leaves out the program's code and files. Its stack and static
 // data, which are under 2 MiB for these, stay in.

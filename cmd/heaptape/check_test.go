@@ -15,6 +15,7 @@ import (
 )
 
 func TestDoubleFreeThatAbortsIsFound(t *testing.T) {
+	t.Parallel()
 	r := record(t, "--stacks=all", testkit.Compile(t, "portable.c"), "twice")
 	o := run(t, heaptape, "check", r.path)
 	testkit.Equal(t, "statuses", []int{r.status, o.status}, []int{-6, 1})
@@ -25,6 +26,7 @@ func TestDoubleFreeThatAbortsIsFound(t *testing.T) {
 }
 
 func TestEveryCommandReadsEveryFormat(t *testing.T) {
+	t.Parallel()
 	paths, _ := filepath.Glob(testkit.Path("testdata/traces/*.txt"))
 	for _, path := range paths {
 		for _, words := range [][]string{{"check"}, {"report"}, {"dump"}, {"replay", "--runs=1"}, {"pprof", "-o-"}, {"convert", "-o-"}} {
@@ -45,6 +47,7 @@ func TestEveryCommandReadsEveryFormat(t *testing.T) {
 // block of its own C++ library's.
 func TestOneProgramUnderEveryTracer(t *testing.T) {
 	testkit.Slow(t)
+	t.Parallel()
 	testkit.Need(t, "valgrind", "heaptrack")
 	program, out := testkit.Compile(t, "portable.c"), t.TempDir()
 	testkit.Run(t, "env", "LD_PRELOAD="+testkit.Library(t, "libc_malloc_debug.so.0"), "MALLOC_TRACE="+out+"/mtrace", program)
@@ -68,6 +71,8 @@ func TestOneProgramUnderEveryTracer(t *testing.T) {
 }
 
 func TestAgreesWithHeaptrackPrint(t *testing.T) {
+	testkit.Slow(t)
+	t.Parallel()
 	testkit.Need(t, "heaptrack", "heaptrack_print", "perl")
 	out := t.TempDir()
 	command, _ := workload.Command("perl", out, 2)
@@ -86,6 +91,8 @@ func TestAgreesWithHeaptrackPrint(t *testing.T) {
 }
 
 func TestDesignsVerifyOnRealThreads(t *testing.T) {
+	testkit.Slow(t)
+	t.Parallel()
 	for _, words := range [][]string{{testkit.Compile(t, "loader.cc")}, {testkit.Compile(t, "handover.c")}, {testkit.Compile(t, "threads.c"), "20", "20", "50"}} {
 		t.Run(filepath.Base(words[0]), func(t *testing.T) {
 			t.Parallel()
@@ -102,6 +109,7 @@ func TestDesignsVerifyOnRealThreads(t *testing.T) {
 
 // At the peak, two blocks of 100 bytes are live, and one of 20 has been freed.
 func TestBreakdownAtThePeak(t *testing.T) {
+	t.Parallel()
 	path := write(t, "x.txt", "heaptape-text 1\nmalloc size=20 addr=1\nfree addr=1\nmalloc size=100 addr=1\nmalloc size=100 addr=2\nfree addr=1\nend\n")
 	page := uint64(os.Getpagesize())
 	for name, want := range map[string][3]uint64{

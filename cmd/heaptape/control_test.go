@@ -180,6 +180,7 @@ func TestProgramOutlivesAStalledRecorder(t *testing.T) {
 }
 
 func TestProgramOutlivesAFullDisk(t *testing.T) {
+	testkit.Slow(t)
 	t.Parallel()
 	s := startServer(t)
 	s.ask(1000)
@@ -191,6 +192,7 @@ func TestProgramOutlivesAFullDisk(t *testing.T) {
 }
 
 func TestSignalsReachTheProgram(t *testing.T) {
+	t.Parallel()
 	for _, number := range []syscall.Signal{syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGUSR1} {
 		command := prepare(t, "env", "--default-signal", heaptape, "record", "sh", "-c", fmt.Sprintf("trap 'exit 42' %d; echo; while :; do sleep 0.05; done", number))
 		command.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
@@ -206,6 +208,7 @@ func TestSignalsReachTheProgram(t *testing.T) {
 }
 
 func TestControlCArrivesOnce(t *testing.T) {
+	t.Parallel()
 	master, terminal := openTerminal(t)
 	testkit.Need(t, "perl")
 	command := prepare(t, "env", "--default-signal", heaptape, "record", "perl", "-e",
@@ -220,6 +223,7 @@ func TestControlCArrivesOnce(t *testing.T) {
 }
 
 func TestStackOptions(t *testing.T) {
+	t.Parallel()
 	program := testkit.Compile(t, "known.c")
 	deepest := func(kind trace.Kind, flags ...string) (depth int) {
 		r := record(t, append(flags, program)...)
@@ -237,6 +241,7 @@ func TestStackOptions(t *testing.T) {
 }
 
 func TestNothingIsLeftBehind(t *testing.T) {
+	t.Parallel()
 	temporary := t.TempDir()
 	o := run(t, "env", "TMPDIR="+temporary, heaptape, "run", "sh", "-c", `stat -Lc %a "${HEAPTAPE_RINGS#*:}"; readlink "${HEAPTAPE_RINGS#*:}"`)
 	testkit.Equal(t, "the shared memory", o.stdout, "600\n/memfd:heaptape-rings (deleted)\n")

@@ -25,6 +25,7 @@ func manual() []string {
 // Every block marked as sh runs, in a directory that has the files that the examples speak of.
 func TestExamplesInTheManualRun(t *testing.T) {
 	testkit.Slow(t)
+	t.Parallel()
 	app := testkit.Compile(t, "known.c")
 	recorded := contents(t, record(t, app).path)
 	for _, page := range manual() {
@@ -55,6 +56,7 @@ func TestExamplesInTheManualRun(t *testing.T) {
 }
 
 func TestLinksInTheManualLeadSomewhere(t *testing.T) {
+	t.Parallel()
 	for _, page := range manual() {
 		for _, link := range regexp.MustCompile(`\]\(([^)#:]*)#?([^):]*)\)`).FindAllStringSubmatch(contents(t, page), -1) {
 			target := page
@@ -70,6 +72,7 @@ func TestLinksInTheManualLeadSomewhere(t *testing.T) {
 
 // These are also fixtures of format version 1, so their figures must never change.
 func TestExampleTraces(t *testing.T) {
+	t.Parallel()
 	for name, want := range map[string][]any{
 		"simd-json": {659192, 659191, 68, 11952102, 544, 1, "simd_json::Deserializer::from_slice_with_buffers"},
 		"zebra":     {592346, 590343, 44901, 161443154, 78564489, 32, "wagyu_zcash_parameters::load_sapling_parameters"},
@@ -88,5 +91,6 @@ func TestExampleTraces(t *testing.T) {
 
 func TestEveryDesignVerifiesOnZebra(t *testing.T) {
 	testkit.Slow(t)
+	t.Parallel()
 	succeed(t, "replay", testkit.Path("testdata/examples/zebra.tape.zst"), "--verify", "--allocator", "smalloc,kingsley,pageslab,magazine,buddy")
 }

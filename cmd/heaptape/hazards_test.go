@@ -48,6 +48,7 @@ func faultless(t *testing.T, path string) {
 }
 
 func TestHazards(t *testing.T) {
+	t.Parallel()
 	for _, c := range []struct {
 		name, source string
 		markers      int
@@ -69,12 +70,16 @@ func TestHazards(t *testing.T) {
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			t.Parallel()
+			if c.markers > 40_000 && c.source == "threads.c" {
+				testkit.Slow(t)
+			}
 			harmless(t, c.markers, append([]string{testkit.Compile(t, c.source)}, strings.Fields(c.arguments)...)...)
 		})
 	}
 }
 
 func TestThreadsAreNamedAndEnded(t *testing.T) {
+	t.Parallel()
 	r := harmless(t, 30*5, testkit.Compile(t, "threads.c"), "10", "3", "1")
 	named, ended := 0, 0
 	for _, e := range r.Events {
@@ -89,6 +94,8 @@ func TestThreadsAreNamedAndEnded(t *testing.T) {
 }
 
 func TestTooManyThreadsAreCounted(t *testing.T) {
+	testkit.Slow(t)
+	t.Parallel()
 	r := record(t, testkit.Compile(t, "threads.c"), "1", "4200", "1")
 	lost := number(t, strings.Join(r.Trace.Warnings, " "), `(\d+) calls are missing`)
 	if got := len(markers(r.Trace)); r.status != 0 || r.Complete || got < 4095*5 || lost < float64(4200*5-got) {
@@ -97,12 +104,14 @@ func TestTooManyThreadsAreCounted(t *testing.T) {
 }
 
 func TestSignalHandlerAllocates(t *testing.T) {
+	t.Parallel()
 	r := record(t, testkit.Compile(t, "signals.c"))
 	want, _ := strconv.Atoi(strings.TrimSpace(r.stdout))
 	exact(t, r, max(want, 1000))
 }
 
 func TestAbruptEndings(t *testing.T) {
+	t.Parallel()
 	program := testkit.Compile(t, "endings.c")
 	for how, want := range map[string]syscall.Signal{"exit": 0, "abort": syscall.SIGABRT, "kill": syscall.SIGKILL, "segfault": syscall.SIGSEGV} {
 		ending := []any{trace.Signaled, int(want)}
@@ -122,10 +131,12 @@ func TestAbruptEndings(t *testing.T) {
 }
 
 func TestLibraryConstructorsAndDestructors(t *testing.T) {
+	t.Parallel()
 	harmless(t, 2, testkit.Compile(t, "early.c", testkit.Compile(t, "plugin.c", "-shared", "-fPIC")))
 }
 
 func TestThreadLocalsAndRunPath(t *testing.T) {
+	t.Parallel()
 	library, directory := contents(t, testkit.Compile(t, "plugin.c", "-shared", "-fPIC")), t.TempDir()
 	words := []string{testkit.Compile(t, "plugins.c", "-Wl,--enable-new-dtags,-rpath,"+directory), "keep"}
 	for i := range 40 {
@@ -136,6 +147,7 @@ func TestThreadLocalsAndRunPath(t *testing.T) {
 }
 
 func TestUnloadedLibraryLeavesNoStaleNamesOrRules(t *testing.T) {
+	t.Parallel()
 	first := testkit.Compile(t, "plugin.c", "-shared", "-fPIC", "-DNAME=work_a", "-DPAD=200")
 	second := testkit.Compile(t, "plugin.c", "-shared", "-fPIC", "-DNAME=work_b", "-DPAD=2000")
 	r := harmless(t, 4*3, testkit.Compile(t, "plugins.c"), "unload", first, second, first, second)
@@ -150,12 +162,15 @@ func TestUnloadedLibraryLeavesNoStaleNamesOrRules(t *testing.T) {
 }
 
 func TestCxxPluginsInACProgram(t *testing.T) {
+	t.Parallel()
 	host := testkit.Compile(t, "plugins.c")
 	harmless(t, 4*12, host, "keep", testkit.Compile(t, "operators.cc", "-shared", "-fPIC"))
 	harmless(t, 4, host, "keep", testkit.Compile(t, "own_operators.cc", "-shared", "-fPIC"))
 }
 
 func TestPreloadedAllocators(t *testing.T) {
+	testkit.Slow(t)
+	t.Parallel()
 	for _, name := range []string{"libjemalloc.so.2", "libmimalloc.so.2", "libtcmalloc_minimal.so.4"} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -174,6 +189,7 @@ func TestPreloadedAllocators(t *testing.T) {
 }
 
 func TestUnseenAllocatorsAreExplained(t *testing.T) {
+	t.Parallel()
 	plain := testkit.Compile(t, "markers.c")
 	static := testkit.Compile(t, "markers.c", "-static")
 	cases := map[string][]string{
@@ -200,6 +216,7 @@ func TestUnseenAllocatorsAreExplained(t *testing.T) {
 }
 
 func TestExecThroughWrappers(t *testing.T) {
+	t.Parallel()
 	r := harmless(t, 3, "sh", "-c", `exec env "$0"`, testkit.Compile(t, "markers.c"))
 	var got []any
 	for _, p := range r.Processes {
@@ -210,6 +227,7 @@ func TestExecThroughWrappers(t *testing.T) {
 
 func TestAwkwardShimPath(t *testing.T) {
 	testkit.Slow(t)
+	t.Parallel()
 	cache := filepath.Join(t.TempDir(), "my cache: here")
 	harmless(t, 6, "XDG_CACHE_HOME="+cache, testkit.Compile(t, "spawns.c"))
 	if built, _ := filepath.Glob(cache + "/heaptape/*"); len(built) != 1 {
@@ -218,6 +236,7 @@ func TestAwkwardShimPath(t *testing.T) {
 }
 
 func TestWildWritesAreSurvivedAndReported(t *testing.T) {
+	t.Parallel()
 	program := testkit.Compile(t, "scribble.c")
 	for _, span := range [][]string{{"0", "65536"}, {"512", "5000"}, {"65536", "70000"}, {"0", "1200000"}} {
 		r := record(t, program, span[0], span[1])
@@ -230,6 +249,7 @@ func TestWildWritesAreSurvivedAndReported(t *testing.T) {
 }
 
 func TestNamesOutliveTheBinary(t *testing.T) {
+	t.Parallel()
 	program := testkit.Compile(t, "known.c")
 	path := record(t, program).path
 	os.Rename(testkit.Compile(t, "stacks.c"), program)
@@ -239,6 +259,7 @@ func TestNamesOutliveTheBinary(t *testing.T) {
 }
 
 func TestAProgramRunThroughTheLoaderKeepsItsNames(t *testing.T) {
+	t.Parallel()
 	loaders, _ := filepath.Glob("/lib*/ld-linux-*64.so.?")
 	if len(loaders) == 0 {
 		t.Fatal("glibc's loader is not where the ABI puts it")

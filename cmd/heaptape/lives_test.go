@@ -80,6 +80,7 @@ func needRoot(t *testing.T) {
 }
 
 func TestPIDNamespaces(t *testing.T) {
+	testkit.Slow(t)
 	t.Parallel()
 	needRoot(t)
 	program := testkit.Compile(t, "namespaced.c")

@@ -22,6 +22,7 @@ func pprofTool(t *testing.T, arguments ...string) string {
 
 func TestPprofListsFocusesAndDiffs(t *testing.T) {
 	testkit.Slow(t)
+	t.Parallel()
 	profiles := t.TempDir()
 	succeed(t, "pprof", record(t, testkit.Compile(t, "inlined.cc")).path, "-o", profiles+"/old")
 	path := record(t, testkit.Compile(t, "inlined.cc", "-O1"), "twice as many").path
@@ -52,6 +53,7 @@ end
 `
 
 func TestNarrowing(t *testing.T) {
+	t.Parallel()
 	path := write(t, "x.txt", timedTrace)
 	for flags, want := range map[string][3]uint64{ // allocations, peak, live at the end
 		"": {3, 4300, 4000}, "--at 3.5s": {3, 321, 321}, "--at 0": {0, 0, 0}, "--to 4": {3, 321, 301}, "--from 2s": {2, 4300, 4000},
@@ -68,6 +70,7 @@ func TestNarrowing(t *testing.T) {
 }
 
 func TestPprofServesOnLoopback(t *testing.T) {
+	t.Parallel()
 	command := prepare(t, heaptape, "pprof", record(t, testkit.Compile(t, "known.c")).path, "--http", ":0")
 	said, _ := command.StderrPipe()
 	command.Start()
@@ -92,6 +95,8 @@ func TestPprofServesOnLoopback(t *testing.T) {
 }
 
 func TestDiffMatchesSitesAcrossBuilds(t *testing.T) {
+	testkit.Slow(t)
+	t.Parallel()
 	before := record(t, testkit.Compile(t, "inlined.cc")).path
 	after := record(t, testkit.Compile(t, "inlined.cc", "-O1", "-fno-pie", "-no-pie"), "twice as many").path
 	d := decode[report.Difference](t, "diff", before, after)
@@ -101,6 +106,7 @@ func TestDiffMatchesSitesAcrossBuilds(t *testing.T) {
 }
 
 func TestBudgets(t *testing.T) {
+	t.Parallel()
 	path := write(t, "x.txt", timedTrace)
 	for _, c := range []struct {
 		limits, said string
@@ -119,6 +125,7 @@ func TestBudgets(t *testing.T) {
 }
 
 func TestRuleFlags(t *testing.T) {
+	t.Parallel()
 	path := write(t, "x.txt", "heaptape-text 1\nmalloc size=8 addr=1\nrealloc old=1 addr=1 size=5000\nend\n")
 	for flags, want := range map[string]string{
 		"": "22 131040", "--grower-target 64k": "16 8388576", "--grower-threshold 8KiB": "13 67108832", "--page-size 16K": "13 67108832",
@@ -135,6 +142,7 @@ func TestRuleFlags(t *testing.T) {
 }
 
 func TestTuneConfirmsAChange(t *testing.T) {
+	t.Parallel()
 	text := "heaptape-text 1\n"
 	for range 10 {
 		text += "malloc size=64 addr=1\nrealloc old=1 addr=1 size=3000\nrealloc old=1 addr=1 size=5000000\nrealloc old=1 addr=1 size=9000000\nfree addr=1\n"
@@ -144,6 +152,7 @@ func TestTuneConfirmsAChange(t *testing.T) {
 }
 
 func TestHostileNamesStayText(t *testing.T) {
+	t.Parallel()
 	const hostile = `\x1b]0;pwned\a\u009b2J</script><img src=x>|[a](javascript:b)` + "`**x**"
 	path := write(t, "x.txt", fmt.Sprintf(`heaptape-text 1
 process 1 pid=1 arg="%[1]s"
@@ -170,6 +179,7 @@ end
 
 func TestDocumentedQueriesAgreeWithTheReport(t *testing.T) {
 	testkit.Slow(t)
+	t.Parallel()
 	if exec.Command("python3", "-c", "import duckdb").Run() != nil {
 		testkit.Missing(t, "Python's duckdb package")
 	}

@@ -20,6 +20,7 @@ import (
 
 // The expected figures are counted from known.c.
 func TestKnownCalls(t *testing.T) {
+	t.Parallel()
 	r := record(t, testkit.Compile(t, "known.c"))
 	got := reportOn(t, r.path)
 	s := got.Summary
@@ -67,6 +68,7 @@ func TestRSSIsSampled(t *testing.T) {
 }
 
 func TestRunDoesTheMainJob(t *testing.T) {
+	t.Parallel()
 	command := prepare(t, heaptape, "run", "--", "sh", "-c", `read line; echo "got $line"; "$0" 1 2 20000; exit 3`, testkit.Compile(t, "threads.c"))
 	command.Stdin = strings.NewReader("input\n")
 	o := finish(t, command)
@@ -88,6 +90,7 @@ func TestRunDoesTheMainJob(t *testing.T) {
 }
 
 func TestRunReportsWithoutAHeap(t *testing.T) {
+	t.Parallel()
 	o := run(t, "sh", "-c", `ulimit -v 8000000; exec "$@"`, "-", heaptape, "run", testkit.Compile(t, "known.c"))
 	testkit.Contains(t, o.stderr, "The heap peaks at 203 KiB", "cannot reserve 16 TiB", "ulimit -v", "wrote the profile")
 	testkit.Equal(t, "status", o.status, 0)
@@ -103,6 +106,7 @@ func profileOf(t *testing.T, path string, flags ...string) *profile.Profile {
 }
 
 func TestProfileTotalsAreTheReports(t *testing.T) {
+	t.Parallel()
 	path := record(t, testkit.Compile(t, "known.c")).path
 	p, r := profileOf(t, path), reportOn(t, path)
 	totals := map[string]uint64{}
@@ -119,6 +123,7 @@ func TestProfileTotalsAreTheReports(t *testing.T) {
 }
 
 func TestErrorsTakeOneLine(t *testing.T) {
+	t.Parallel()
 	existing, prose := record(t, "true").path, write(t, "notes.txt", "Dear diary,\nnothing happened.\n")
 	before := contents(t, existing)
 	for _, c := range []struct {
@@ -168,6 +173,7 @@ func number(t *testing.T, text, pattern string) float64 {
 // the tolerance is explained under "Agreement with other tools" in docs/testing.md.
 func TestAgreesWithValgrind(t *testing.T) {
 	testkit.Slow(t)
+	t.Parallel()
 	for _, name := range workload.Real {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

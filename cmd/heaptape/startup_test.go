@@ -106,6 +106,7 @@ func TestSanitizersFindWhatTheyFindAlone(t *testing.T) {
 }
 
 func TestProgramsForOtherLoaders(t *testing.T) {
+	testkit.Slow(t)
 	t.Parallel()
 	t.Run("musl", func(t *testing.T) {
 		program := testkit.CompileWith(t, "musl-gcc", "spawns.c")

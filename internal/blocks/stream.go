@@ -150,7 +150,7 @@ type Outcome struct {
 }
 
 // Each passes the operations to use, a batch at a time, while it decodes the next on another core.
-// It stops if use returns an error.
+// A batch stays as it is until use has returned from the next. Each stops if use returns an error.
 func (s *Source) Each(use func(ops []Op) error) (*Outcome, error) {
 	reader, err := s.reader()
 	if err != nil {

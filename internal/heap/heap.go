@@ -33,7 +33,7 @@ type Stats struct {
 	current  Moment // the highest so far in the timeline's open span
 	rss      uint64
 
-	batch Batch
+	unwanted Batch
 }
 
 type thread struct {
@@ -76,17 +76,20 @@ type Step struct {
 	OldBucket uint8 // zero if it is new
 }
 
-// Add takes the next operations. The batch that it returns is valid until the next call.
-func (s *Stats) Add(ops []blocks.Op) *Batch {
-	s.batch.Folded = s.foldEnded(s.batch.Folded[:0])
-	s.batch.Ops, s.batch.Steps = ops, append(s.batch.Steps[:0], make([]Step, len(ops))...)
+// Add takes the next operations.
+func (s *Stats) Add(ops []blocks.Op) { s.AddTo(&s.unwanted, ops) }
+
+// AddTo is like Add, and describes what it did in a batch, whose space it uses again.
+func (s *Stats) AddTo(batch *Batch, ops []blocks.Op) {
+	batch.Folded = s.foldEnded(batch.Folded[:0])
+	batch.Ops, batch.Steps = ops, append(batch.Steps[:0], make([]Step, len(ops))...)
 	var running trace.ThreadID
 	var t *thread
 	for i := range ops {
 		if i%warmEvery == 0 && len(s.cellOf) > dense.Cached {
 			s.warm(ops[i:min(i+warmEvery, len(ops))])
 		}
-		op, step := &ops[i], &s.batch.Steps[i]
+		op, step := &ops[i], &batch.Steps[i]
 		if s.timeline.IsDue(op.Time) {
 			s.timeline.Advance(op.Time, s.closeSpan)
 		}
@@ -111,7 +114,6 @@ func (s *Stats) Add(ops []blocks.Op) *Batch {
 	if len(ops) > 0 {
 		s.totals.Start, s.totals.End = s.timeline.Start, ops[len(ops)-1].Time
 	}
-	return &s.batch
 }
 
 const warmEvery = 512

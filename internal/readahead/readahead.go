@@ -3,7 +3,8 @@ package readahead
 
 // Run has fill make batches on another goroutine, and passes each to use, in order. The batches go
 // round, so fill gets one that it has filled before, or else one of the given spares. It says
-// whether more follow. Run stops at use's first error, and returns only when fill has.
+// whether more follow. A batch is left alone until use has returned from the next one, so use may
+// hand it on to a third goroutine. Run stops at use's first error, and returns only when fill has.
 func Run[Batch any](spares []*Batch, fill func(*Batch) (more bool), use func(*Batch) error) (err error) {
 	empty, full := make(chan *Batch, len(spares)), make(chan *Batch, len(spares))
 	for _, batch := range spares {
@@ -19,6 +20,7 @@ func Run[Batch any](spares []*Batch, fill func(*Batch) (more bool), use func(*Ba
 			}
 		}
 	}()
+	var previous *Batch
 	for batch := range full {
 		if err != nil {
 			continue
@@ -26,9 +28,10 @@ func Run[Batch any](spares []*Batch, fill func(*Batch) (more bool), use func(*Ba
 		err = use(batch)
 		if err != nil {
 			close(empty)
-		} else {
-			empty <- batch
+		} else if previous != nil {
+			empty <- previous
 		}
+		previous = batch
 	}
 	return err
 }

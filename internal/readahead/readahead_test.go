@@ -13,8 +13,13 @@ func TestOrderAndStopping(t *testing.T) {
 			*batch = filled
 			return filled < 100
 		}
+		previous := new(int)
 		err := Run([]*int{new(int), new(int), new(int)}, fill, func(batch *int) error {
 			used++
+			if *previous != used-1 {
+				t.Errorf("batch %d was filled again too soon", used-1)
+			}
+			previous = batch
 			if *batch != used {
 				t.Errorf("batch %d came as number %d", *batch, used)
 			}

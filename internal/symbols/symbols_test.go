@@ -67,6 +67,9 @@ func TestLinesMatchAddr2line(t *testing.T) {
 	} {
 		t.Run(build, func(t *testing.T) {
 			t.Parallel()
+			if build != "g++ -gdwarf-5" {
+				testkit.Slow(t)
+			}
 			testkit.Need(t, tool, "ld.lld")
 			words := strings.Fields(build)
 			whole := record(t, testkit.CompileWith(t, words[0], "inlined.cc", words[1:]...))
@@ -111,6 +114,7 @@ func markerFrame(whole testkit.Trace, options Options) (string, []string) {
 }
 
 func TestFindingDebugFiles(t *testing.T) {
+	testkit.Slow(t)
 	testkit.Need(t, "objcopy")
 	source, _ := os.ReadFile(testkit.Path("testdata/programs/inlined.cc"))
 	before, _, _ := strings.Cut(string(source), "keep(malloc(MARKER))")

@@ -2,4 +2,5 @@
 
 package testkit
 
-const runSlowTests = false
+// Effort scales the random and the stress tests. The build tag "slow" raises it.
+const Effort = 1

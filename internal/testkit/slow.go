@@ -2,4 +2,5 @@
 
 package testkit
 
-const runSlowTests = true
+// Effort scales the random and the stress tests. It is 1 without the build tag "slow".
+const Effort = 10

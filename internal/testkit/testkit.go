@@ -28,7 +28,7 @@ func Missing(t testing.TB, what string) {
 // Slow skips a test unless the build tag "slow" is given, as it is in CI.
 func Slow(t testing.TB) {
 	t.Helper()
-	if !runSlowTests {
+	if Effort == 1 {
 		t.Skip("slow; run with -tags slow")
 	}
 }

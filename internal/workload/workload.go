@@ -3,7 +3,7 @@ package workload
 
 import (
 	"bytes"
-	_ "embed"
+	"embed"
 	"fmt"
 	"math/rand/v2"
 	"os"
@@ -19,20 +19,33 @@ var Real = []string{"jq", "sqlite3", "python3", "perl", "rg"}
 // locale to make two runs differ.
 var Environment = []string{"PYTHONMALLOC=malloc", "PYTHONHASHSEED=0", "PERL_HASH_SEED=0", "LC_ALL=C"}
 
-//go:embed programs/loop.c
-var loopSource []byte
+//go:embed programs/*.c
+var programs embed.FS
 
 // Loop returns a command in which some threads make some calls between them and do nothing else.
 func Loop(directory string, threads, calls int) ([]string, error) {
-	path := filepath.Join(directory, "loop")
-	if _, err := os.Stat(path); err != nil {
-		compile := exec.Command("cc", "-O2", "-g", "-pthread", "-xc", "-", "-o", path)
-		compile.Stdin = bytes.NewReader(loopSource)
-		if output, err := compile.CombinedOutput(); err != nil {
-			return nil, fmt.Errorf("cannot build the loop: %w: %s", err, output)
-		}
+	path, err := build(directory, "loop")
+	return []string{path, fmt.Sprint(threads), fmt.Sprint(calls)}, err
+}
+
+// Lives returns a command that makes a number of "threads", "processes" or "calls", one after
+// another, and never has more than one block live.
+func Lives(directory, what string, count int) ([]string, error) {
+	path, err := build(directory, "lives")
+	return []string{path, what, fmt.Sprint(count)}, err
+}
+
+func build(directory, name string) (path string, err error) {
+	path = filepath.Join(directory, name)
+	if _, err := os.Stat(path); err == nil {
+		return path, nil
 	}
-	return []string{path, fmt.Sprint(threads), fmt.Sprint(calls)}, nil
+	compile := exec.Command("cc", "-O2", "-g", "-pthread", "-xc", "-", "-o", path)
+	compile.Stdin, _ = programs.Open("programs/" + name + ".c")
+	if output, err := compile.CombinedOutput(); err != nil {
+		return "", fmt.Errorf("cannot build %s: %w: %s", name, err, output)
+	}
+	return path, nil
 }
 
 // Command returns one of Real, after writing its input to the directory. At a scale of 100 each

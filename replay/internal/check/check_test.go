@@ -91,7 +91,7 @@ func TestNeverOKAboutNothing(t *testing.T) {
 // Each trace is correct up to its last event, which a search of all live blocks judges.
 func TestOverlapsAgreeWithBruteForce(t *testing.T) {
 	faulty := 0
-	for seed := range uint64(36 * effort) {
+	for seed := range uint64(36 * testkit.Effort) {
 		random := rand.New(rand.NewPCG(seed, 2))
 		var events, live []trace.Event
 		for overlaps := false; len(events) < 1500; {
@@ -116,7 +116,7 @@ func TestOverlapsAgreeWithBruteForce(t *testing.T) {
 		}
 		testkit.Equal(t, "faults", faultsIn(t, testkit.Encode(t, events), Options{}), "")
 	}
-	if faulty < 3*effort {
+	if faulty < 3*testkit.Effort {
 		t.Errorf("only %d traces had a fault", faulty)
 	}
 }

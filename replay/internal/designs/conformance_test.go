@@ -12,6 +12,7 @@ import (
 	"unsafe"
 
 	"github.com/heaptape/heaptape/core"
+	"github.com/heaptape/heaptape/internal/testkit"
 	"github.com/heaptape/heaptape/replay/internal/allocator"
 	"pgregory.net/rapid"
 )
@@ -88,7 +89,7 @@ func TestCorners(t *testing.T) {
 func TestFreedMemoryIsUsedAgain(t *testing.T) {
 	eachDesign(t, func(t *testing.T, heap allocator.Heap) {
 		producer, consumer, seen := heap.NewThread(), heap.NewThread(), map[unsafe.Pointer]bool{}
-		for range 10_000 * effort {
+		for range 10_000 * testkit.Effort {
 			p := producer.Alloc(200, 1)
 			seen[p] = true
 			consumer.Free(p)
@@ -104,7 +105,7 @@ func TestFreedMemoryIsUsedAgain(t *testing.T) {
 // Blocks never overlap, keep their contents, and are accounted for, whichever thread does what.
 func TestRandomOperations(t *testing.T) {
 	flag.Set("rapid.seed", "1")
-	flag.Set("rapid.checks", fmt.Sprint(max(30, 10*effort)))
+	flag.Set("rapid.checks", fmt.Sprint(max(30, 10*testkit.Effort)))
 	eachDesign(t, func(t *testing.T, heap allocator.Heap) {
 		rapid.Check(t, func(t *rapid.T) {
 			threads, before := []allocator.Thread{heap.NewThread(), heap.NewThread()}, heap.Describe()
@@ -172,7 +173,7 @@ func TestThreadsAtOnce(t *testing.T) {
 		for id := range uint64(16) {
 			group.Go(func() {
 				thread, random := heap.NewThread(), rand.New(rand.NewPCG(id, 3))
-				for i := range 2_000 * effort {
+				for i := range 2_000 * testkit.Effort {
 					size := 1 + random.Uint64N(1<<random.IntN(10))
 					if i%500 == 0 {
 						exit(heap, thread)

@@ -33,7 +33,7 @@ func sound(t *testing.T, timings []Timing, calls int) {
 
 // Most of these calls wait for another thread's block, and the trace spans several batches.
 func TestThreadsVerifyOnBothRunners(t *testing.T) {
-	for threads, calls := range map[int]int{1: 20_000 * effort, 5: 20_000 * effort, 100 * effort: 3_000 * effort} {
+	for threads, calls := range map[int]int{1: 20_000 * testkit.Effort, 5: 20_000 * testkit.Effort, 100 * testkit.Effort: 3_000 * testkit.Effort} {
 		file := testkit.Encode(t, testkit.RandomCalls(1, calls, threads, 11))
 		sound(t, replayOn(t, file, Options{Verify: true}, "smalloc", "glibc"), calls)
 	}
@@ -43,16 +43,16 @@ func TestPeersVerify(t *testing.T) {
 	for _, name := range []string{"libjemalloc.so.2", "libmimalloc.so.2", "libtcmalloc_minimal.so.4"} {
 		testkit.Library(t, name)
 	}
-	file := testkit.Encode(t, testkit.RandomCalls(2, 2_000*effort, 4, 15))
+	file := testkit.Encode(t, testkit.RandomCalls(2, 2_000*testkit.Effort, 4, 15))
 	timings := replayOn(t, file, Options{Verify: true}, "jemalloc", "mimalloc", "tcmalloc")
-	sound(t, timings, 2_000*effort)
+	sound(t, timings, 2_000*testkit.Effort)
 	for _, a := range timings {
 		testkit.Contains(t, a.Library, "/lib"+a.Name)
 	}
 }
 
 func TestShortThreadsComeAndGo(t *testing.T) {
-	const threads = (protocol.MaxWorkers + 100) / 10 * effort // several batches start them
+	const threads = (protocol.MaxWorkers + 100) / 10 * testkit.Effort // several batches start them
 	var events []trace.Event
 	for thread := range trace.ThreadID(threads) {
 		events = append(events, trace.Event{Kind: trace.Free, Thread: thread + 1, Addr: 8 * uint64(thread)},
@@ -92,7 +92,7 @@ func TestMissingLibraryNamesItsPackage(t *testing.T) {
 // Four threads take turns to hold 64 MiB. Left to drift, they would hold it at once.
 func TestPeakStaysTheRecordedOne(t *testing.T) {
 	var events []trace.Event
-	for turn := range 4 + effort {
+	for turn := range 4 + testkit.Effort {
 		for _, kind := range []trace.Kind{trace.Malloc, trace.Free} {
 			for i := range uint64(64) {
 				events = append(events, trace.Event{Kind: kind, Thread: trace.ThreadID(1 + turn%4), Addr: (i + 1) << 20, Size: 1 << 20})
@@ -106,7 +106,7 @@ func TestPeakStaysTheRecordedOne(t *testing.T) {
 		}
 	}
 	t.Setenv("MALLOC_MMAP_THRESHOLD_", "65536") // so that glibc gives each block back at once
-	a := replayOn(t, testkit.Encode(t, events), Options{Runs: min(effort, 3)}, "glibc")[0]
+	a := replayOn(t, testkit.Encode(t, events), Options{Runs: min(testkit.Effort, 3)}, "glibc")[0]
 	if a.PeakRSSBytes < 61<<20 || a.PeakRSSBytes > 68<<20 {
 		t.Errorf("%d bytes resident", a.PeakRSSBytes)
 	}

@@ -1,5 +1,0 @@
-//go:build slow
-
-package core
-
-const effort = 10

@@ -1,5 +1,0 @@
-//go:build slow
-
-package designs
-
-const effort = 10

@@ -1,6 +1,0 @@
-//go:build !slow
-
-package timing
-
-// effort scales the random and the stress tests. The build tag slow raises it.
-const effort = 1

@@ -1,5 +1,0 @@
-//go:build slow
-
-package timing
-
-const effort = 10
