@@ -28,7 +28,7 @@ func newCollector(memory *rings.Memory, origin trace.Origin, out io.Writer, maxS
 	c = &collector{clock: memory.Clock, catalog: trace.Catalog{Origin: origin}, processTable: newProcessTable()}
 	c.merger = rings.NewMerger(memory, c)
 	c.warnings = warnings{&c.catalog}
-	c.stacks, c.programs = newStackTable(&c.catalog), newPrograms(c.warnings)
+	c.stacks, c.programs = newStackTable(&c.catalog), newPrograms(c.warnings, c.omit)
 	c.output, err = newOutput(out, &c.catalog, c.stacks, maxSize)
 	return c, err
 }
@@ -53,7 +53,7 @@ func (c *collector) Note(number rings.Number, note rings.Note) {
 		p.stacks.age()
 	case rings.Command:
 		c.catalog.Process(p.id).Command, p.executable = note.Arguments, note.Executable
-		c.programs.arrived(number, c.keysOf(p), note.Executable)
+		c.programs.arrived(p, c.keysOf(p), program{note.Executable, note.PythonMalloc})
 	case rings.Exec:
 		c.programs.expect(note)
 		p.execing = p.execing || p.is(note.PID, note.Namespace)

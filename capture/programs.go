@@ -8,6 +8,7 @@ import (
 
 	"github.com/heaptape/heaptape/capture/internal/launch"
 	"github.com/heaptape/heaptape/capture/internal/rings"
+	"github.com/heaptape/heaptape/capture/trace"
 	"golang.org/x/sys/unix"
 )
 
@@ -24,9 +25,10 @@ type programs struct {
 	missed   map[rings.Exec]bool // by Path and Obstacle alone; each is warned of once
 	tidyings int
 
-	examined map[string]bool // executables
-	findings chan finding    // from the background
-	awaited  int
+	blind    map[program]bool       // for each that has been examined
+	awaiting map[program][]*process // those that run one that is being examined
+	omit     func(*process, trace.Cause)
+	findings chan finding // from the background
 }
 
 type arrival struct {
@@ -34,11 +36,21 @@ type arrival struct {
 	tidying int // when it came
 }
 
-type finding struct{ executable, problem string }
+// A program is all that decides whether a process has a heap that the shim cannot see.
+type program struct {
+	executable   string
+	pythonMalloc bool
+}
 
-func newPrograms(w warnings) *programs {
-	return &programs{warnings: w, expected: map[pidKey]rings.Exec{}, arrivals: map[pidKey]arrival{},
-		ended: map[pidKey]bool{}, missed: map[rings.Exec]bool{}, examined: map[string]bool{}, findings: make(chan finding)}
+type finding struct {
+	program
+	problem string
+}
+
+func newPrograms(w warnings, omit func(*process, trace.Cause)) *programs {
+	return &programs{warnings: w, omit: omit, expected: map[pidKey]rings.Exec{}, arrivals: map[pidKey]arrival{},
+		ended: map[pidKey]bool{}, missed: map[rings.Exec]bool{},
+		blind: map[program]bool{}, awaiting: map[program][]*process{}, findings: make(chan finding)}
 }
 
 func keyOfExec(e rings.Exec) pidKey { return pidKey{e.Namespace, e.PID} }
@@ -58,15 +70,25 @@ func (p *programs) expect(e rings.Exec) {
 
 func (p *programs) cancel(e rings.ExecFailed) { delete(p.expected, keyOfExec(rings.Exec(e))) }
 
-func (p *programs) arrived(number rings.Number, keys []pidKey, executable string) {
+func (p *programs) arrived(running *process, keys []pidKey, runs program) {
 	for _, key := range keys {
-		p.arrivals[key] = arrival{max(number, p.arrivals[key].number), p.tidyings}
+		p.arrivals[key] = arrival{max(running.number, p.arrivals[key].number), p.tidyings}
 	}
-	if !p.examined[executable] {
-		p.examined[executable] = true
-		p.awaited++
-		go func() { p.findings <- finding{executable, launch.BlindSpot(executable)} }()
+	p.examine(running, runs)
+}
+
+// examine marks a process if its executable has an allocator that the shim cannot see.
+func (p *programs) examine(running *process, runs program) {
+	if isBlind, known := p.blind[runs]; known {
+		if isBlind {
+			p.omit(running, trace.UnseenAllocator)
+		}
+		return
 	}
+	if p.awaiting[runs] == nil {
+		go func() { p.findings <- finding{runs, launch.BlindSpot(runs.executable, runs.pythonMalloc)} }()
+	}
+	p.awaiting[runs] = append(p.awaiting[runs], running)
 }
 
 func (p *programs) hasArrived(e rings.Exec) bool { return p.arrivals[keyOfExec(e)].number > e.Latest }
@@ -113,7 +135,7 @@ func (p *programs) finish() {
 }
 
 func (p *programs) collectFindings(wait bool) {
-	for ; p.awaited > 0; p.awaited-- {
+	for len(p.awaiting) > 0 {
 		var f finding
 		if wait {
 			f = <-p.findings
@@ -127,6 +149,11 @@ func (p *programs) collectFindings(wait bool) {
 		if f.problem != "" {
 			p.warnings.add("%s %s", f.executable, f.problem)
 		}
+		p.blind[f.program] = f.problem != ""
+		for _, running := range p.awaiting[f.program] {
+			p.examine(running, f.program)
+		}
+		delete(p.awaiting, f.program)
 	}
 }
 

@@ -50,7 +50,8 @@ enum record_kind {
     RECORD_TURN = 16,      // the turn
     RECORD_STACK = 17,     // frames; hash, enum cut, then return addresses from the outermost
     RECORD_MODULE = 18,    // bytes; start, end, load bias, build ID's length, build ID and path
-    RECORD_COMMAND = 19,   // bytes; the executable and the arguments, each ending in NUL
+    RECORD_COMMAND = 19,   // bytes; whether PYTHONMALLOC=malloc, then the executable and
+                           // the arguments, each ending in NUL
     RECORD_EXEC = 20,      // bytes; pid, its namespace, latest, enum obstacle, the program's path
     RECORD_EXEC_FAIL = 21, // 0; the same four fields as the exec that failed
     RECORD_UNLOAD = 22,    // 0. Stack hashes from before will not be used for much longer

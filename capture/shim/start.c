@@ -110,6 +110,11 @@ static void *find_vdso_clock(void) {
 #endif
 }
 
+static bool python_uses_malloc(void) {
+    const char *value = find_variable(first_environment(), "PYTHONMALLOC=");
+    return value && text_length(value, 6) == 6 && memcmp(value, "malloc", 6) == 0;
+}
+
 static void connect_to_recorder(void) {
     struct shared *shared = map_shared();
     if (!shared || shared->control.version != PROTOCOL_VERSION || !start_identity())
@@ -124,7 +129,8 @@ static void connect_to_recorder(void) {
     shim.tick_origin = shared->control.tick_origin;
     atomic_thread_fence(memory_order_release);
     shim.control = &shared->control;
-    record_text(RECORD_COMMAND, NULL, 0, shim.command, command_length);
+    uint64_t pools_off = python_uses_malloc();
+    record_text(RECORD_COMMAND, &pools_off, 1, shim.command, command_length);
 }
 
 // There is one thread here. The shim is linked to be initialised before every other library, and if

@@ -70,7 +70,7 @@ func gainsPrivileges(path string) bool {
 func isGo(file *elffile.File) bool { return file.Section(".go.buildinfo") != nil }
 
 // BlindSpot says why a program with the shim in it may allocate unseen, or returns "".
-func BlindSpot(path string) string {
+func BlindSpot(path string, pythonMalloc bool) string {
 	file, err := elffile.Open(path)
 	if err != nil {
 		return ""
@@ -94,7 +94,7 @@ func BlindSpot(path string) string {
 		return "has " + allocator + " linked in, and calls to that are not in the trace; " +
 			"build it with the system allocator, or link the allocator as a shared library"
 	}
-	if strings.HasPrefix(filepath.Base(path), "python") && !strings.HasPrefix(os.Getenv("PYTHONMALLOC"), "malloc") {
+	if strings.HasPrefix(filepath.Base(path), "python") && !pythonMalloc {
 		return "keeps objects of up to 512 bytes in its own pools; set PYTHONMALLOC=malloc to see each of them"
 	}
 	return ""

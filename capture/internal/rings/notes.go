@@ -30,8 +30,9 @@ type Unloaded struct{}
 
 // A Command is the first note from a new program.
 type Command struct {
-	Executable string
-	Arguments  []string
+	Executable   string
+	Arguments    []string
+	PythonMalloc bool // its environment turns Python's own pools off
 }
 
 // An Exec says that a process, the writer or a child of it, is about to run a program.
@@ -88,7 +89,7 @@ const (
 
 // noteFields is how many words each kind of note has between its first and its text or addresses.
 var noteFields = map[uint8]uint32{
-	recordStack: 2, recordModule: 4, recordCommand: 0, recordExec: 4, recordExecFailed: 4,
+	recordStack: 2, recordModule: 4, recordCommand: 1, recordExec: 4, recordExecFailed: 4,
 	recordUnload: 0, recordReaped: 3, recordBypass: 1,
 }
 
@@ -123,7 +124,7 @@ func decodeNote(kind uint8, fields []uint64, text []byte) Note {
 		return Module{fields[0], fields[1], fields[2], text[:split], string(text[split:])}
 	case recordCommand:
 		words := strings.Split(strings.TrimSuffix(string(text), "\x00"), "\x00")
-		return Command{words[0], words[1:]}
+		return Command{words[0], words[1:], fields[0] != 0}
 	case recordExec, recordExecFailed:
 		exec := Exec{uint32(fields[0]), uint32(fields[1]), Number(fields[2]), Obstacle(fields[3]), string(text)}
 		if kind == recordExecFailed {
