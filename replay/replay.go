@@ -21,6 +21,7 @@ func init() { runner.TakeOver(designs.All()) }
 // fast as it goes.
 type Options struct {
 	PID        uint32      // the process to replay; zero means the one with the most events
+	Process    string      // in place of PID: a process's number in the trace, its program's name, or "largest"
 	Allocators []Allocator // those to compare; none means smalloc
 	Runs       int         // timed runs of each allocator, interleaved; zero means one
 	Serial     bool        // one thread, in the recorded order
@@ -44,7 +45,7 @@ type Allocator struct {
 // An allocator that is missing, cannot start or crashes has that in its row, and is no error of Run's.
 func Run(file io.ReadSeeker, options Options) (*Result, error) {
 	inner := timing.Options{
-		PID: options.PID, Runs: options.Runs, Serial: options.Serial, Speed: options.Speed, Touch: options.Touch,
+		PID: options.PID, Process: options.Process, Runs: options.Runs, Serial: options.Serial, Speed: options.Speed, Touch: options.Touch,
 		Latency: options.Latency, Breakdown: options.Breakdown, Verify: options.Verify, Progress: options.Progress,
 	}
 	for _, a := range options.Allocators {

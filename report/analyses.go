@@ -16,6 +16,10 @@ type analysis interface {
 	Finish()
 	// addUsage fills in its part of one cell's figures, before the call sites are ranked.
 	addUsage(cell *heap.Cell, usage *Usage)
+	// addTotals fills in its part of a process's entry.
+	addTotals(entry *ProcessUsage)
+	// merge adds what the same analysis found for another process, but for its cells and its timeline.
+	merge(other analysis)
 	// describe fills in its part of the report, which has its totals, sites and timeline by then.
 	describe(r *Report)
 }

@@ -5,9 +5,7 @@ import (
 	"fmt"
 	"io"
 	"slices"
-	"sync"
 
-	"github.com/heaptape/heaptape/capture/trace"
 	"github.com/heaptape/heaptape/internal/blocks"
 	"github.com/heaptape/heaptape/internal/heap"
 )
@@ -18,57 +16,38 @@ type sample struct {
 	Usage
 }
 
-// Build reads a trace in any format that [trace.NewReader] takes, and reports on one process.
+// Build reads a trace in any format that [trace.NewReader] takes, and reports on one process, or
+// on the sum of all.
 func Build(file io.ReadSeeker, options Options) (*Report, error) {
 	if options.Top < 0 {
 		return nil, fmt.Errorf("cannot list %d call sites", options.Top)
 	}
-	analyses, err := options.startAnalyses()
+	if _, err := options.startAnalyses(); err != nil {
+		return nil, err
+	}
+	source, err := blocks.Open(file, options.selection())
 	if err != nil {
 		return nil, err
 	}
-	source, err := options.open(file)
+	found, outcome, err := analyse(source, options)
 	if err != nil {
 		return nil, err
 	}
-	snapshot, outcome, err := analyse(source, analyses)
-	if err != nil {
-		return nil, err
-	}
-	r := &Report{outcome: outcome, names: options.symbols(outcome), samples: samplesOf(snapshot, analyses)}
-	r.describeHeap(snapshot, cmp.Or(options.Top, 10))
-	for _, a := range analyses {
+	r := &Report{options: options, summed: source.Sums(), outcome: outcome, names: options.symbols(outcome), samples: found.samples}
+	r.describeProcesses(found.entries)
+	r.describeHeap(found.snapshot(), cmp.Or(options.Top, 10))
+	for _, a := range found.analyses {
 		a.describe(r)
 	}
 	outcome.Warnings = append(outcome.Warnings, r.countCuts()...)
-	r.Warnings = append([]string{}, slices.Concat(outcome.Warnings, r.names.Warnings())...)
+	var unlisted []string
+	if options.Stacks != nil {
+		r.Stacks, unlisted = r.wholeStacks(options.Stacks)
+	}
+	r.Warnings = append([]string{}, slices.Concat(outcome.Warnings, r.names.Warnings(), unlisted)...)
+	r.Missing = r.missing()
 	r.Findings = r.findings()
 	return r, nil
-}
-
-// analyse makes the pass over the trace. While the analyses work on one batch, the heap's statistics
-// take the next, and the one after is being decoded.
-func analyse(source *blocks.Source, analyses []analysis) (*heap.Snapshot, *blocks.Outcome, error) {
-	var (
-		stats   heap.Stats
-		working sync.WaitGroup
-	)
-	next, spare := new(heap.Batch), new(heap.Batch)
-	outcome, err := source.Each(func(ops []blocks.Op) error {
-		batch := next
-		stats.AddTo(batch, ops)
-		working.Wait()
-		for _, a := range analyses {
-			working.Go(func() { a.Add(batch) })
-		}
-		next, spare = spare, batch
-		return nil
-	})
-	working.Wait()
-	for _, a := range analyses {
-		a.Finish()
-	}
-	return stats.Snapshot(), outcome, err
 }
 
 func samplesOf(snapshot *heap.Snapshot, analyses []analysis) []sample {
@@ -88,10 +67,6 @@ func samplesOf(snapshot *heap.Snapshot, analyses []analysis) []sample {
 
 // describeHeap fills in what does not depend on the allocator.
 func (r *Report) describeHeap(s *heap.Snapshot, listed int) {
-	r.Process, r.OtherProcesses = processOf(r.outcome.Process), []Process{}
-	for _, other := range r.outcome.Others {
-		r.OtherProcesses = append(r.OtherProcesses, processOf(other))
-	}
 	for i := range r.samples {
 		r.total.add(&r.samples[i].Usage)
 	}
@@ -108,13 +83,11 @@ func (r *Report) describeHeap(s *heap.Snapshot, listed int) {
 		Count: r.sites.top(func(u *Usage) rank { return rank{u.Allocs + u.Reallocs} }),
 		Leaks: r.sites.top(func(u *Usage) rank { return rank{u.LeakedBytes, u.LeakedBlocks} }),
 	}
+	r.Sites.Wrappers = []Wrapper{}
+	for _, w := range r.names.Wrappers() {
+		r.Sites.Wrappers = append(r.Sites.Wrappers, Wrapper(w))
+	}
 	for i, m := range s.Timeline.Moments {
 		r.Timeline = append(r.Timeline, Moment{Time: s.Timeline.TimeOf(i), HeapBytes: m.Heap, RecordedRSSBytes: m.RSS, Slots: []uint64{}})
 	}
-}
-
-var endings = map[trace.Ending]string{trace.Exited: "exit", trace.Signaled: "signal", trace.Replaced: "exec"}
-
-func processOf(p blocks.Process) Process {
-	return Process{p.PID, append([]string{}, p.Command...), p.Events, cmp.Or(endings[p.Ending], "unknown"), p.Status}
 }

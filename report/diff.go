@@ -47,7 +47,9 @@ func Diff(before, after *Report) *Difference {
 	reports, sites := [2]*Report{before, after}, map[string]*[2]Usage{}
 	var totals [2]Usage
 	for side, r := range reports {
-		for function, entry := range r.sites.sites {
+		// A wrapper that only one trace shows is skipped in both, or its blocks would seem to have moved.
+		index := newSiteIndex(r.samples, r.names.WithWrappersOf(reports[1-side].names), 0)
+		for function, entry := range index.sites {
 			name := matchingName(function, r.outcome.Catalog, reports[1-side].outcome.Catalog)
 			if sites[name] == nil {
 				sites[name] = &[2]Usage{}

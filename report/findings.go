@@ -15,6 +15,9 @@ func (r *Report) findings() []string {
 	var found []string
 	say := func(format string, arguments ...any) { found = append(found, fmt.Sprintf(format, arguments...)) }
 	s, g, e := r.Summary, r.Growers, r.Exhaustion
+	if lead := r.processFinding(); lead != "" {
+		say("%s", lead)
+	}
 	if r.Process.Ending == "signal" {
 		say("The program was killed by signal %d (%s).", r.Process.Status, unix.SignalName(syscall.Signal(r.Process.Status)))
 	}
@@ -35,7 +38,11 @@ func (r *Report) findings() []string {
 			units.Bytes(1<<e.FirstClassOverflow.Class), units.Plural(e.ClassOverflows, "request"), in(e.FirstClassOverflow.Stack))
 	}
 
-	say("The heap peaks at %s in %s%s.", units.Bytes(s.PeakBytes), units.Plural(s.PeakBlocks, "block"),
+	peaks := "The heap peaks at"
+	if r.summed {
+		peaks = "The heaps' peaks add up to"
+	}
+	say("%s %s in %s%s.", peaks, units.Bytes(s.PeakBytes), units.Plural(s.PeakBlocks, "block"),
 		led(r.Sites.Peak, "holds", "that", s.PeakBytes, func(u Usage) uint64 { return u.PeakBytes }))
 	if s.LeakedBytes >= 64<<10 || s.LeakedBytes > s.PeakBytes/100 {
 		say("At the end, %s in %s is still live%s.", units.Bytes(s.LeakedBytes), units.Plural(s.LeakedBlocks, "block"),
@@ -72,7 +79,11 @@ func led(sites []Site, verb, of string, whole uint64, part func(Usage) uint64) s
 	if len(sites) == 0 || sites[0].Function == noStack {
 		return ""
 	}
-	return fmt.Sprintf("; %s %s %s of %s", symbols.Abbreviate(sites[0].Function), verb, units.Percent(part(sites[0].Usage), whole), of)
+	name := symbols.Abbreviate(sites[0].Function)
+	if sites[0].NamedCaller != "" {
+		name += " (under " + symbols.Abbreviate(sites[0].NamedCaller) + ")"
+	}
+	return fmt.Sprintf("; %s %s %s of %s", name, verb, units.Percent(part(sites[0].Usage), whole), of)
 }
 
 func in(stack []Frame) string {

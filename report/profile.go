@@ -49,7 +49,7 @@ func (r *Report) WriteProfile(w io.Writer, defaultType string) error {
 		}
 		p.DefaultSampleType = defaultType
 	}
-	b := profileBuilder{p, catalog, r.names, map[trace.LocationID]*profile.Location{}, map[trace.ModuleID]*profile.Mapping{},
+	b := profileBuilder{p, catalog, r.names, r.options.KeepPlumbing, map[place]*profile.Location{}, map[trace.ModuleID]*profile.Mapping{},
 		map[[2]string]*profile.Function{}, map[string]*profile.Location{}}
 	for i := range r.samples {
 		c := &r.samples[i]
@@ -68,6 +68,9 @@ func (r *Report) WriteProfile(w io.Writer, defaultType string) error {
 	// pprof takes the first mapping for the program.
 	if i := slices.IndexFunc(p.Mapping, func(m *profile.Mapping) bool { return !strings.Contains(m.File, ".so") }); i > 0 {
 		p.Mapping[0], p.Mapping[i] = p.Mapping[i], p.Mapping[0]
+	}
+	for i, m := range p.Mapping {
+		m.ID = uint64(i + 1) // Parca takes no other order
 	}
 	for _, warning := range slices.Concat(r.outcome.Warnings, r.names.Warnings()) {
 		p.Comments = append(p.Comments, "warning: "+printable.Clean(warning))
@@ -91,18 +94,29 @@ type profileBuilder struct {
 	profile      *profile.Profile
 	catalog      *trace.Catalog
 	names        *symbols.Table
-	locations    map[trace.LocationID]*profile.Location
+	keepPlumbing bool
+	locations    map[place]*profile.Location
 	mappings     map[trace.ModuleID]*profile.Mapping
 	functions    map[[2]string]*profile.Function
 	placeholders map[string]*profile.Location
+}
+
+// A place is a location, less some of the functions that are inlined there.
+type place struct {
+	location trace.LocationID
+	dropped  int
 }
 
 func (b *profileBuilder) stack(id trace.StackID) (locations []*profile.Location) {
 	if id == 0 {
 		return []*profile.Location{b.placeholder(noStack)}
 	}
-	for s := id; s != 0; s = b.catalog.Stack(s).Caller {
-		locations = append(locations, b.location(b.catalog.Stack(s).Location))
+	site, dropped := id, 0
+	if !b.keepPlumbing {
+		site, dropped = b.names.WithoutPlumbing(id)
+	}
+	for s := site; s != 0; s, dropped = b.catalog.Stack(s).Caller, 0 {
+		locations = append(locations, b.location(place{b.catalog.Stack(s).Location, dropped}))
 	}
 	if reason := b.names.Cut(id); reason != 0 {
 		locations = append(locations, b.placeholder(symbols.CutFrame(reason).Function))
@@ -120,13 +134,17 @@ func (b *profileBuilder) placeholder(name string) *profile.Location {
 	return b.placeholders[name]
 }
 
-func (b *profileBuilder) location(id trace.LocationID) *profile.Location {
+func (b *profileBuilder) location(id place) *profile.Location {
 	if location := b.locations[id]; location != nil {
 		return location
 	}
-	at := b.catalog.Location(id)
+	at := b.catalog.Location(id.location)
 	location := &profile.Location{ID: uint64(len(b.profile.Location) + 1), Address: at.Address, Mapping: b.mapping(at.Module)}
-	for _, f := range b.names.Frames(id) {
+	if m := location.Mapping; m != nil && location.Address >= m.Limit { // some tools give the address at run time
+		m.Limit = math.MaxUint64
+		location.Address = min(location.Address, m.Limit-1)
+	}
+	for _, f := range b.names.Frames(id.location)[id.dropped:] {
 		location.Line = append(location.Line, profile.Line{Function: b.function(f), Line: int64(f.Line)})
 	}
 	b.locations[id], b.profile.Location = location, append(b.profile.Location, location)
@@ -139,7 +157,7 @@ func (b *profileBuilder) mapping(id trace.ModuleID) *profile.Mapping {
 	if id != 0 && b.mappings[id] == nil {
 		module := b.catalog.Module(id)
 		b.mappings[id] = &profile.Mapping{
-			ID: uint64(len(b.profile.Mapping) + 1), Limit: math.MaxUint32 << 12, File: printable.Clean(module.Path), BuildID: printable.Clean(module.BuildID),
+			Limit: math.MaxUint32 << 12, File: printable.Clean(module.Path), BuildID: printable.Clean(module.BuildID),
 			HasFunctions: true, HasFilenames: true, HasLineNumbers: true, HasInlineFrames: true,
 		}
 		b.profile.Mapping = append(b.profile.Mapping, b.mappings[id])

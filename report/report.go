@@ -4,7 +4,6 @@
 package report
 
 import (
-	"io"
 	"regexp"
 	"time"
 
@@ -16,44 +15,61 @@ import (
 // Options chooses what to report on. The zero value takes the whole of the busiest process,
 // under smalloc 7.5's own rules.
 type Options struct {
-	PID      uint32        // the process; zero means the one with the most events
+	PID uint32 // the process; zero means the one with the most events
+	// Process chooses in place of PID: a number from Report.Processes, a program's name, "largest",
+	// or "all" for their sum. Of several with one pid or name, the one with the highest peak is taken.
+	Process  string
 	From, To time.Duration // only blocks allocated from From, followed until To; zero is no bound
 	Thread   string        // only blocks allocated by the threads with this ID or name
 
 	// Analyses names what to work out besides the totals, the sites and the timeline. So far there
 	// is "smalloc". Nil means all. One that is left out costs nothing, and its fields stay zero.
 	Analyses []string
-	Smalloc  core.Config // the rules to model
-	PageSize uint64      // for the estimate of resident memory; zero means 4,096
+	// AnalyseAll runs them on every process, whichever is described, to fill in Report.Processes.
+	AnalyseAll bool
+	Smalloc    core.Config // the rules to model
+	PageSize   uint64      // for the estimate of resident memory; zero means 4,096
 
 	DebugDirs []string         // more places to look for debug information
 	Sysroot   string           // where the recording machine's files are
 	Skip      []*regexp.Regexp // more functions that only hand a request on, and are no call sites
+	NoSkip    []*regexp.Regexp // functions that are call sites, even if they look like wrappers
 	Top       int              // call sites in each list; zero means 10
+	Stacks    *regexp.Regexp   // the call sites whose whole stacks go in Report.Stacks
+
+	// KeepPlumbing makes a profile's stacks start at the call to the allocator, and not at the call site.
+	KeepPlumbing bool
 }
 
-func (o Options) open(file io.ReadSeeker) (*blocks.Source, error) {
-	return blocks.Open(file, blocks.Selection{PID: o.PID, From: o.From, To: o.To, Thread: o.Thread})
+func (o Options) selection() blocks.Selection {
+	return blocks.Selection{PID: o.PID, Process: o.Process, From: o.From, To: o.To, Thread: o.Thread}
 }
 
 func (o Options) symbols(outcome *blocks.Outcome) *symbols.Table {
-	return symbols.New(outcome.Catalog, symbols.Options{DebugDirs: o.DebugDirs, Sysroot: o.Sysroot, Skip: o.Skip})
+	names := symbols.New(outcome.Catalog, symbols.Options{DebugDirs: o.DebugDirs, Sysroot: o.Sysroot, Skip: o.Skip, NoSkip: o.NoSkip})
+	names.FindWrappers(outcome.Sizes)
+	return names
 }
 
-// A Report describes one process's heap.
+// A Report describes one process's heap, or the sum of all.
 type Report struct {
-	Findings       []string   `json:"findings"`        // what matters, in sentences, the gravest first
-	Warnings       []string   `json:"warnings"`        // doubts about the figures, each with its remedy
-	Process        Process    `json:"process"`         // the one described
-	OtherProcesses []Process  `json:"other_processes"` // the rest of the trace's, the busiest first
-	Smalloc        Rules      `json:"smalloc"`         // what was modelled
-	Summary        Summary    `json:"summary"`         // the totals
-	Sites          Sites      `json:"sites"`           // the functions that ask for the memory
-	Growers        Growers    `json:"growers"`         // how smalloc serves the reallocs
-	Classes        []Class    `json:"classes"`         // smalloc's size classes that were used, from the smallest
-	Exhaustion     Exhaustion `json:"exhaustion"`      // how near smalloc came to running out
-	Timeline       []Moment   `json:"timeline"`        // up to 512 equal spans
+	Findings       []string       `json:"findings"`         // what matters, in sentences, the gravest first
+	Warnings       []string       `json:"warnings"`         // doubts about the figures, each with its remedy
+	Process        Process        `json:"process"`          // the one described; zero for a sum
+	OtherProcesses []Process      `json:"other_processes"`  // the rest of the trace's, the busiest first
+	Processes      []ProcessUsage `json:"processes"`        // all the trace's, the highest peak first
+	Missing        []string       `json:"missing"`          // what the recording could not see, so that any figure may be too low
+	Smalloc        Rules          `json:"smalloc"`          // what was modelled
+	Summary        Summary        `json:"summary"`          // the totals
+	Sites          Sites          `json:"sites"`            // the functions that ask for the memory
+	Stacks         []Stack        `json:"stacks,omitempty"` // of the sites in Options.Stacks, from the heaviest
+	Growers        Growers        `json:"growers"`          // how smalloc serves the reallocs
+	Classes        []Class        `json:"classes"`          // smalloc's size classes that were used, from the smallest
+	Exhaustion     Exhaustion     `json:"exhaustion"`       // how near smalloc came to running out
+	Timeline       []Moment       `json:"timeline"`         // up to 512 equal spans
 
+	options Options
+	summed  bool
 	samples []sample
 	total   Usage // of the samples
 	outcome *blocks.Outcome
@@ -101,6 +117,15 @@ type Sites struct {
 	Count []Site `json:"count"` // by allocations and reallocs
 	Leaks []Site `json:"leaks"` // by bytes live at the end
 	Waste []Site `json:"waste"` // by what smalloc's rounding adds at the peak
+
+	Wrappers []Wrapper `json:"wrappers"` // skipped on the trace's evidence, from the busiest
+}
+
+// A Wrapper is a function that is no call site, since its many callers decide what it asks for.
+type Wrapper struct {
+	Function string `json:"function"` // demangled, or module+offset if it has no name
+	Callers  int    `json:"callers"`  // that the evidence comes from
+	Calls    uint64 `json:"calls"`    // allocating calls through it, in the whole trace
 }
 
 // A Site is a function that asks for memory. A block belongs to the site of its latest realloc.
@@ -110,6 +135,8 @@ type Site struct {
 	// Stack is the site's heaviest by the measure of its list, from the site outwards.
 	Stack []Frame `json:"stack"`
 	Via   string  `json:"via"` // the wrapper that it called there, if any
+	// NamedCaller is, for a site with no name, the nearest function of Stack that has one.
+	NamedCaller string `json:"named_caller,omitempty"`
 }
 
 // Usage is what a call site, or any other group of calls, accounts for.

@@ -95,6 +95,7 @@ func (x *siteIndex) top(measure func(*Usage) rank) []Site {
 		})
 		site := Site{Function: function, Usage: entry.Usage}
 		site.Stack, site.Via = x.stack(heaviest)
+		site.NamedCaller = x.namedCaller(heaviest)
 		sites = append(sites, site)
 	}
 	return sites
@@ -107,6 +108,18 @@ func (x *siteIndex) stack(id trace.StackID) (stack []Frame, via string) {
 	}
 	frames, via := x.names.FromSite(id)
 	return framesOf(frames), via
+}
+
+// namedCaller is empty if the site has a name itself.
+func (x *siteIndex) namedCaller(id trace.StackID) string {
+	if id == 0 {
+		return ""
+	}
+	frames, _ := x.names.FromSite(id)
+	if i := slices.IndexFunc(frames, func(f symbols.Frame) bool { return f.Mangled != "" }); i > 0 {
+		return frames[i].Function
+	}
+	return ""
 }
 
 func framesOf(frames []symbols.Frame) (stack []Frame) {

@@ -49,6 +49,12 @@ func (a *smallocAnalysis) addUsage(cell *heap.Cell, u *Usage) {
 	u.Moved, u.Promotions, u.Hits, u.BytesCopied = cost.Moved, cost.Promotions, cost.Hits, cost.Copied
 }
 
+func (a *smallocAnalysis) addTotals(entry *ProcessUsage) {
+	entry.BytesCopied, entry.Failed = new(a.Copied()), new(a.Pressure.Failures.Count)
+}
+
+func (a *smallocAnalysis) merge(other analysis) { a.Merge(other.(*smallocAnalysis).Figures) }
+
 func (a *smallocAnalysis) describe(r *Report) {
 	grower := a.rules.Grower
 	r.Smalloc = Rules{a.rules.Layout.String(), a.pageSize, grower.Threshold, append([]uint64{}, grower.Targets...)}
@@ -58,6 +64,9 @@ func (a *smallocAnalysis) describe(r *Report) {
 	r.Growers = a.growers(r)
 	r.Classes = a.classes(r.samples)
 	r.Exhaustion = a.exhaustion(r)
+	if r.summed { // each process's timeline has its own spans
+		return
+	}
 	for i, m := range a.Timeline.Moments {
 		r.Timeline[i].ResidentBytes = m.Resident
 		for _, c := range r.Classes {

@@ -116,7 +116,7 @@ func NewTuner(options TuneOptions) (*Tuner, error) {
 
 // Add sweeps one trace. Its warnings start with the name, if that is not empty.
 func (t *Tuner) Add(name string, file io.ReadSeeker) error {
-	source, err := t.options.open(file)
+	source, err := blocks.Open(file, t.options.selection())
 	if err != nil {
 		return err
 	}
@@ -174,7 +174,7 @@ func (t *Tuner) Confirm(tuning *Tuning, file io.ReadSeeker, runs int) {
 	if tuning.Recommended.Current {
 		return
 	}
-	options := replay.Options{PID: t.options.PID, Runs: runs}
+	options := replay.Options{PID: t.options.PID, Process: t.options.Process, Runs: runs}
 	for _, p := range []Policy{tuning.Current, tuning.Recommended} {
 		grower := p.grower()
 		options.Allocators = append(options.Allocators, replay.Allocator{Name: "smalloc", Smalloc: core.Config{Layout: t.options.Smalloc.Layout, Grower: &grower}})

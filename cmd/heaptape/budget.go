@@ -1,6 +1,8 @@
 package main
 
 import (
+	"cmp"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -17,17 +19,25 @@ type budget struct {
 }
 
 var budgetFigures = map[string]struct {
-	isSize bool
-	of     func(*report.Report) uint64
+	isSize, needsModel bool
+	of                 func(report.ProcessUsage) uint64
 }{
-	"peak":          {true, func(r *report.Report) uint64 { return r.Summary.PeakBytes }},
-	"leaked":        {true, func(r *report.Report) uint64 { return r.Summary.LeakedBytes }},
-	"allocated":     {true, func(r *report.Report) uint64 { return r.Summary.AllocatedBytes }},
-	"copied":        {true, func(r *report.Report) uint64 { return r.Growers.BytesCopied }},
-	"allocs":        {false, func(r *report.Report) uint64 { return r.Summary.Allocs }},
-	"reallocs":      {false, func(r *report.Report) uint64 { return r.Summary.Reallocs }},
-	"leaked_blocks": {false, func(r *report.Report) uint64 { return r.Summary.LeakedBlocks }},
-	"failed":        {false, func(r *report.Report) uint64 { return r.Exhaustion.Failed }},
+	"peak":          {isSize: true, of: func(p report.ProcessUsage) uint64 { return p.PeakBytes }},
+	"leaked":        {isSize: true, of: func(p report.ProcessUsage) uint64 { return p.LeakedBytes }},
+	"allocated":     {isSize: true, of: func(p report.ProcessUsage) uint64 { return p.AllocatedBytes }},
+	"copied":        {isSize: true, needsModel: true, of: func(p report.ProcessUsage) uint64 { return orZero(p.BytesCopied) }},
+	"allocs":        {of: func(p report.ProcessUsage) uint64 { return p.Allocs }},
+	"reallocs":      {of: func(p report.ProcessUsage) uint64 { return p.Reallocs }},
+	"leaked_blocks": {of: func(p report.ProcessUsage) uint64 { return p.LeakedBlocks }},
+	"failed":        {needsModel: true, of: func(p report.ProcessUsage) uint64 { return orZero(p.Failed) }},
+}
+
+// orZero is for the figures of a process that has no events, and so was never modelled.
+func orZero(figure *uint64) uint64 {
+	if figure == nil {
+		return 0
+	}
+	return *figure
 }
 
 func budgetNames() string { return strings.Join(slices.Sorted(maps.Keys(budgetFigures)), ", ") }
@@ -54,15 +64,69 @@ func budgetFlag(target *[]budget) *parsed[[]budget] {
 	}}
 }
 
-// overBudget returns a sentence for each budget that is broken.
-func overBudget(budgets []budget, r *report.Report) (broken []string) {
-	for _, b := range budgets {
-		figure := budgetFigures[b.name]
-		if value := figure.of(r); value > b.limit && figure.isSize {
-			broken = append(broken, fmt.Sprintf("Over budget: %s is %s, which is %s above its limit of %s.", b.name, units.Bytes(value), units.Bytes(value-b.limit), units.Bytes(b.limit)))
-		} else if value > b.limit {
-			broken = append(broken, fmt.Sprintf("Over budget: %s is %s, and its limit is %s.", b.name, units.Count(value), units.Count(b.limit)))
+// A ledger holds a report to some budgets.
+type ledger struct {
+	budgets []budget
+	named   bool // the user chose a process, or their sum; otherwise each one is held to the limits
+}
+
+func (l ledger) needsEveryModel() bool {
+	return !l.named && slices.ContainsFunc(l.budgets, func(b budget) bool { return budgetFigures[b.name].needsModel })
+}
+
+func (l ledger) held(r *report.Report) []report.ProcessUsage {
+	return slices.DeleteFunc(slices.Clone(r.Processes), func(p report.ProcessUsage) bool { return l.named && !p.Described })
+}
+
+// broken returns a sentence for each budget that is broken.
+func (l ledger) broken(r *report.Report) (sentences []string) {
+	held := l.held(r)
+	for _, b := range l.budgets {
+		of := budgetFigures[b.name].of
+		if l.named || len(held) == 1 {
+			var sum uint64
+			for _, p := range held {
+				sum += of(p)
+			}
+			if sum > b.limit {
+				sentences = append(sentences, "Over budget: "+b.excess(sum)+".")
+			}
+			continue
 		}
+		over := slices.DeleteFunc(slices.Clone(held), func(p report.ProcessUsage) bool { return of(p) <= b.limit })
+		if len(over) == 0 {
+			continue
+		}
+		worst := slices.MaxFunc(over, func(p, q report.ProcessUsage) int { return cmp.Compare(of(p), of(q)) })
+		sentence := fmt.Sprintf("Over budget: %s, in %v; `--process %d` reports on it.", b.excess(of(worst)), worst, worst.ID)
+		if len(over) > 1 {
+			sentence += fmt.Sprintf(" In all, %s are over.", units.Plural(len(over), "process"))
+		}
+		sentences = append(sentences, sentence)
 	}
-	return broken
+	return sentences
+}
+
+func (b budget) excess(value uint64) string {
+	if budgetFigures[b.name].isSize {
+		return fmt.Sprintf("%s is %s, which is %s above its limit of %s", b.name, units.Bytes(value), units.Bytes(value-b.limit), units.Bytes(b.limit))
+	}
+	return fmt.Sprintf("%s is %s, and its limit is %s", b.name, units.Count(value), units.Count(b.limit))
+}
+
+// verdict returns nil only if the budgets hold, and the trace is able to show it.
+func (l ledger) verdict(r *report.Report) error {
+	if len(l.budgets) == 0 {
+		return nil
+	} else if broken := l.broken(r); len(broken) > 0 {
+		return status{1, errors.New(strings.Join(broken, " "))}
+	}
+	doubts := slices.Clone(r.Missing)
+	if !slices.ContainsFunc(l.held(r), func(p report.ProcessUsage) bool { return p.Allocs > 0 }) {
+		doubts = append(doubts, "the trace holds no allocation")
+	}
+	if len(doubts) > 0 {
+		return fmt.Errorf("cannot vouch for the budgets: %s; the report's warnings give the remedy", strings.Join(doubts, "; "))
+	}
+	return nil
 }

@@ -23,11 +23,11 @@ func convertCommand() *cobra.Command {
 		RunE: func(_ *cobra.Command, arguments []string) error {
 			if format == "parquet" || format == "" && extension(path) == ".parquet" {
 				return toParquet(arguments[0], path, force, options)
-			} else if options.PID != 0 {
-				return errors.New("--pid is for Parquet; a trace keeps all its processes")
+			} else if options.PID != 0 || options.Process != "" && options.Process != "all" {
+				return errors.New("--pid and --process are for Parquet; a trace keeps all its processes")
 			}
 			err := withReader(arguments[0], func(reader *trace.Reader) error {
-				return writeTrace(arguments[0], path, force, func(w io.Writer) error { return trace.Convert(w, reader) })
+				return writeTrace(path, force, func(w io.Writer) error { return trace.Convert(w, reader) })
 			})
 			if err == nil {
 				suggest("heaptape", "report", path)
@@ -39,9 +39,9 @@ func convertCommand() *cobra.Command {
 	command.Flags().BoolVar(&force, "force", false, "overwrite an existing file")
 	command.MarkFlagRequired("output")
 	addChoice(command, &format, "format", "what to write (default: by the file's extension, or tape)", "tape", "parquet")
-	addPID(command, &options.PID)
+	addProcessFlags(command, &options.PID, &options.Process)
 	addSymbolFlags(command, &options.DebugDirs, &options.Sysroot)
-	addSkip(command, &options.Skip)
+	addSkips(command, &options.Skip, &options.NoSkip)
 	return command
 }
 
@@ -49,7 +49,7 @@ func toParquet(source, path string, force bool, options parquetfile.Options) err
 	return withTrace(source, true, func(file io.ReadSeeker) error {
 		table, err := parquetfile.Open(file, options)
 		if err == nil {
-			err = writeTrace(source, path, force, table.Write)
+			err = writeTrace(path, force, table.Write)
 		}
 		if err != nil {
 			return err

@@ -2,6 +2,7 @@ package main
 
 import (
 	"errors"
+	"strings"
 
 	"github.com/heaptape/heaptape/cmd/heaptape/internal/render"
 	"github.com/heaptape/heaptape/report"
@@ -10,10 +11,11 @@ import (
 
 func diffCommand() *cobra.Command {
 	var (
-		flags  reportFlags
-		oldPID uint32
-		top    int
-		out    output
+		flags      reportFlags
+		oldPID     uint32
+		oldProcess string
+		top        int
+		out        output
 	)
 	command := &cobra.Command{
 		Use:   "diff OLD NEW",
@@ -27,6 +29,9 @@ func diffCommand() *cobra.Command {
 			}
 			oldFlags := flags
 			oldFlags.options.PID = oldPID
+			if oldPID != 0 || oldProcess != "" || isNumber(flags.options.Process) { // a name means the same in both
+				oldFlags.options.Process = oldProcess
+			}
 			before, err := oldFlags.build(paths[0])
 			if err != nil {
 				return err
@@ -46,6 +51,10 @@ func diffCommand() *cobra.Command {
 	flags.add(command)
 	out.addFlags(command, "markdown")
 	command.Flags().Uint32Var(&oldPID, "old-pid", 0, "the process to take from OLD; --pid is for NEW")
+	command.Flags().StringVar(&oldProcess, "old-process", "", "the same by its `number or name`; a name given to --process is for both")
+	command.MarkFlagsMutuallyExclusive("old-pid", "old-process")
 	command.Flags().IntVar(&top, "top", 10, "call sites in each list; JSON has all")
 	return command
 }
+
+func isNumber(text string) bool { return strings.Trim(text, "0123456789") == "" }

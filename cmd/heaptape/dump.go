@@ -19,7 +19,7 @@ func dumpCommand() *cobra.Command {
 		Args:  traces(1),
 		RunE: func(_ *cobra.Command, arguments []string) error {
 			err := withReader(arguments[0], func(reader *trace.Reader) error {
-				return writeTrace(arguments[0], cmp.Or(path, "-"), force, func(w io.Writer) error { return trace.WriteText(w, reader) })
+				return writeTrace(cmp.Or(path, "-"), force, func(w io.Writer) error { return trace.WriteText(w, reader) })
 			})
 			if err == nil {
 				suggest("heaptape", "check", arguments[0])

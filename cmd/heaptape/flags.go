@@ -72,11 +72,23 @@ func addSymbolFlags(command *cobra.Command, directories *[]string, sysroot *stri
 	command.Flags().Var(&parsed[string]{target: sysroot, kind: "directory", parse: directory}, "sysroot", "where the recording machine's files are")
 }
 
-func addSkip(command *cobra.Command, patterns *[]*regexp.Regexp) {
-	command.Flags().Var(&parsed[[]*regexp.Regexp]{target: patterns, kind: "regex", parse: func(text string) ([]*regexp.Regexp, error) {
-		pattern, err := regexp.Compile(text)
-		return append(*patterns, pattern), err
-	}}, "skip", "functions that are plumbing, so that their callers are the call sites; may be repeated")
+// functionPattern takes a regular expression, or a name as a report prints it, which may hold + or (.
+func functionPattern(text string) (*regexp.Regexp, error) {
+	if _, err := regexp.Compile(text); err != nil {
+		return nil, err
+	}
+	return regexp.Compile("^" + regexp.QuoteMeta(text) + "$|" + text)
+}
+
+func addSkips(command *cobra.Command, skip, noSkip *[]*regexp.Regexp) {
+	add := func(patterns *[]*regexp.Regexp, name, usage string) {
+		command.Flags().Var(&parsed[[]*regexp.Regexp]{target: patterns, kind: "regex", parse: func(text string) ([]*regexp.Regexp, error) {
+			pattern, err := functionPattern(text)
+			return append(*patterns, pattern), err
+		}}, name, usage+"; may be repeated")
+	}
+	add(skip, "skip", "functions that are plumbing, so that their callers are the call sites")
+	add(noSkip, "no-skip", "functions that are never plumbing")
 }
 
 // addChoice adds a flag that takes one of some words. It keeps the target's value as its default.
@@ -91,8 +103,10 @@ func addChoice(command *cobra.Command, target *string, name, usage string, choic
 	command.RegisterFlagCompletionFunc(name, cobra.FixedCompletions(choices, cobra.ShellCompDirectiveNoFileComp))
 }
 
-func addPID(command *cobra.Command, pid *uint32) {
+func addProcessFlags(command *cobra.Command, pid *uint32, process *string) {
 	command.Flags().Uint32Var(pid, "pid", 0, "the process to take, if not the one with the most events")
+	command.Flags().StringVar(process, "process", "", "the same by its `number or name` in the report's table; or largest, or all for their sum")
+	command.MarkFlagsMutuallyExclusive("pid", "process")
 }
 
 // traces demands some number of traces as arguments; zero is one or more.
@@ -109,12 +123,20 @@ func traces(count int) cobra.PositionalArgs {
 type output struct {
 	path, format string
 	formats      []string
+	force        bool
 }
 
 func (o *output) addFlags(command *cobra.Command, moreFormats ...string) {
 	o.formats = append([]string{"text", "json"}, moreFormats...)
 	command.Flags().StringVarP(&o.path, "output", "o", "", "write to this `file` instead of standard output")
+	addForce(command, &o.path, &o.force)
 	addChoice(command, &o.format, "format", "the form of the result (default: by the file's extension, or text)", o.formats...)
+}
+
+// addForce also has the command refuse its output file before it does any work.
+func addForce(command *cobra.Command, path *string, force *bool) {
+	command.Flags().BoolVar(force, "force", false, "overwrite the output file even if it is an executable or a trace")
+	command.PreRunE = func(*cobra.Command, []string) error { return checkResult(*path, *force) }
 }
 
 func (o *output) chosenFormat() string {
@@ -127,7 +149,7 @@ func (o *output) chosenFormat() string {
 
 // write writes the data as JSON, or else its page.
 func (o *output) write(data any, p *page.Page) error {
-	return writeResult(o.path, func(w io.Writer) error {
+	return writeResult(o.path, o.force, func(w io.Writer) error {
 		switch o.chosenFormat() {
 		case "json":
 			return page.WriteJSON(w, data)

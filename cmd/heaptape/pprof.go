@@ -13,6 +13,7 @@ func pprofCommand() *cobra.Command {
 	var (
 		flags         reportFlags
 		path, address string
+		force         bool
 	)
 	command := &cobra.Command{
 		Use:   "pprof TRACE",
@@ -38,8 +39,11 @@ func pprofCommand() *cobra.Command {
 			}
 			if path == "" {
 				path = unusedName(filepath.Base(stem(arguments[0])), ".pb.gz")
+				err = writeUnnamed(path, write)
+			} else {
+				err = writeResult(path, force, write)
 			}
-			if err := writeResult(path, write); err != nil || path == "-" {
+			if err != nil || path == "-" {
 				return err
 			}
 			say("wrote the profile %s", path)
@@ -50,6 +54,8 @@ func pprofCommand() *cobra.Command {
 	flags.add(command)
 	command.Flags().StringVarP(&path, "output", "o", "", "the profile `file`, or - (default: the trace's name with .pb.gz)")
 	command.Flags().StringVar(&address, "http", "", "serve pprof's web interface at this `address` instead; a bare :PORT is on loopback")
+	command.Flags().BoolVar(&flags.options.KeepPlumbing, "keep-plumbing", false, "keep the frames between each call site and malloc")
+	addForce(command, &path, &force)
 	command.MarkFlagsMutuallyExclusive("http", "output")
 	flags.addAt(command)
 	return command

@@ -80,6 +80,7 @@ func (f *recordFlags) prepare(name string) (executable string, file *os.File, er
 	if err != nil && !errors.Is(err, exec.ErrDot) {
 		return "", nil, cannotRun(name, err)
 	}
+	noteInput(os.Stat(executable))
 	file, err = f.create(name)
 	return executable, file, err
 }
@@ -149,8 +150,8 @@ func isRegular(file *os.File) bool {
 
 // discard removes the trace of a program that never started.
 func discard(file *os.File) {
-	if isRegular(file) {
-		os.Remove(file.Name())
+	if path, err := filepath.EvalSymlinks(file.Name()); err == nil && isRegular(file) {
+		os.Remove(path)
 	}
 }
 

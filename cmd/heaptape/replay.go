@@ -82,7 +82,8 @@ func replayCommand() *cobra.Command {
 	flags.BoolVar(&options.Serial, "serial", false, "replay on one thread, in the recorded order")
 	addChoice(command, &options.Touch, "touch", "what to write of each block: a byte a page, every byte, the first, or none", "pages", "all", "first", "none")
 	flags.BoolVar(&options.Verify, "verify", false, "check each allocator's addresses, and that blocks keep their contents")
-	addPID(command, &options.PID)
+	addProcessFlags(command, &options.PID, &options.Process)
+	flags.Lookup("process").Usage = "the same by its `number or name` in the report's table, or largest"
 	rules.add(command)
 	out.addFlags(command)
 	return command

@@ -2,10 +2,8 @@ package main
 
 import (
 	"cmp"
-	"errors"
 	"io"
-	"slices"
-	"strings"
+	"regexp"
 	"time"
 
 	"github.com/heaptape/heaptape/cmd/heaptape/internal/render"
@@ -21,10 +19,10 @@ type reportFlags struct {
 }
 
 func (f *reportFlags) add(command *cobra.Command) {
-	addPID(command, &f.options.PID)
+	addProcessFlags(command, &f.options.PID, &f.options.Process)
 	f.rules.add(command)
 	addSymbolFlags(command, &f.options.DebugDirs, &f.options.Sysroot)
-	addSkip(command, &f.options.Skip)
+	addSkips(command, &f.options.Skip, &f.options.NoSkip)
 	command.Flags().Var(timeFlag(&f.options.From), "from", "take only the blocks allocated from this time")
 	command.Flags().Var(endFlag(&f.options.To), "to", "stop at this time")
 	command.Flags().StringVar(&f.options.Thread, "thread", "", "take only the blocks allocated by the threads with this `ID or name`")
@@ -71,6 +69,8 @@ func reportCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			books := ledger{budgets, options.PID != 0 || options.Process != ""}
+			options.AnalyseAll = books.needsEveryModel()
 			var r *report.Report
 			var tuning *report.Tuning
 			err = withTrace(arguments[0], true, func(file io.ReadSeeker) (err error) {
@@ -83,20 +83,14 @@ func reportCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			broken := overBudget(budgets, r)
-			r.Findings = append(slices.Clone(broken), r.Findings...)
+			r.Findings = append(books.broken(r), r.Findings...)
 			if tuning != nil {
-				err = writeResult(out.path, func(w io.Writer) error { return render.HTML(w, r, tuning) })
+				err = writeResult(out.path, out.force, func(w io.Writer) error { return render.HTML(w, r, tuning) })
 			} else {
 				err = out.write(r, render.Report(r))
 			}
-			switch {
-			case err != nil:
+			if err := cmp.Or(err, books.verdict(r)); err != nil {
 				return err
-			case len(broken) > 0:
-				return status{1, errors.New(strings.Join(broken, " "))}
-			case len(budgets) > 0 && (!r.Summary.Complete || r.Summary.Allocs == 0):
-				return errors.New("cannot vouch for the budgets: the trace is incomplete, or holds no allocation")
 			}
 			suggest("heaptape", "pprof", arguments[0], "--http", "localhost:8080")
 			return nil
@@ -106,6 +100,7 @@ func reportCommand() *cobra.Command {
 	flags.addAt(command)
 	out.addFlags(command, "markdown", "html")
 	command.Flags().IntVar(&flags.options.Top, "top", 10, "call sites in each list")
+	command.Flags().Var(&parsed[*regexp.Regexp]{target: &flags.options.Stacks, kind: "regex", parse: functionPattern}, "stacks", "print the whole stacks of these call sites")
 	command.Flags().Var(budgetFlag(&budgets), "fail-over", "exit with 1 if a figure is above its limit; NAME is one of "+budgetNames())
 	return command
 }

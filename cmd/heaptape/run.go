@@ -1,6 +1,7 @@
 package main
 
 import (
+	"fmt"
 	"io"
 	"os"
 
@@ -31,13 +32,13 @@ func runCommand() *cobra.Command {
 }
 
 func analyse(file io.ReadSeeker, path string) error {
-	r, err := report.Build(file, report.Options{Top: 5})
+	r, err := report.Build(file, report.Options{Process: "largest", Top: 5})
 	if err != nil {
 		return err
 	}
 	p := render.Report(r)
 	if r.Summary.Allocs+r.Summary.Reallocs > 0 {
-		if timed, err := replay.Run(file, replay.Options{}); err != nil {
+		if timed, err := replay.Run(file, replay.Options{Process: fmt.Sprint(r.Processes[0].ID)}); err != nil {
 			p.Heading("Timed replay")
 			p.Say("Skipped: %v.", err)
 		} else {
@@ -49,11 +50,20 @@ func analyse(file io.ReadSeeker, path string) error {
 	p.WriteText(os.Stderr)
 	os.Stderr.WriteString("\n")
 
-	profile := stem(path) + ".pb.gz"
-	if err := writeResult(profile, func(w io.Writer) error { return r.WriteProfile(w, "") }); err != nil {
+	profile := profileName(path)
+	if err := writeUnnamed(profile, func(w io.Writer) error { return r.WriteProfile(w, "") }); err != nil {
 		return err
 	}
 	say("wrote the profile %s", profile)
 	suggest("go", "tool", "pprof", "-top", profile)
 	return nil
+}
+
+// profileName takes over the name of an earlier run's profile, and of nothing else.
+func profileName(tracePath string) string {
+	name := stem(tracePath) + ".pb.gz"
+	if old, err := os.Lstat(name); err == nil && old.Mode().IsRegular() && checkResult(name, false) == nil {
+		return name
+	}
+	return unusedName(stem(tracePath), ".pb.gz")
 }

@@ -1,4 +1,4 @@
-// Package blocks turns one process's recorded addresses into operations on numbered blocks.
+// Package blocks turns each process's recorded addresses into operations on numbered blocks.
 // Whatever the trace holds, the operations are consistent: each block is allocated, reallocated
 // any number of times, and then perhaps released, after which its number is used again.
 package blocks

@@ -17,6 +17,14 @@ type Tally struct {
 	Forgotten   uint64 // blocks that were live at a gap
 }
 
+func (t *Tally) add(more Tally) {
+	t.FailedCalls += more.FailedCalls
+	t.Inherited += more.Inherited
+	t.Unknown += more.Unknown
+	t.Replaced += more.Replaced
+	t.Forgotten += more.Forgotten
+}
+
 // maxSize keeps sums of sizes from overflowing. No call that succeeded was for more.
 const maxSize = 1 << 47
 
@@ -48,6 +56,10 @@ type resolver struct {
 	numbers   dense.Numbers[ID]
 	gapped    bool
 	ops       []Op
+}
+
+func newResolver(catalog *trace.Catalog, f filter) *resolver {
+	return &resolver{catalog: catalog, namesakes: map[string]trace.ThreadID{}, filter: f, resizing: map[resizing]ID{}, blocks: make([]block, 1)}
 }
 
 func (r *resolver) resolve(events []trace.Event) {

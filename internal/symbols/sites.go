@@ -1,6 +1,7 @@
 package symbols
 
 import (
+	"iter"
 	"path/filepath"
 	"regexp"
 	"slices"
@@ -16,6 +17,7 @@ const (
 	own      role = iota
 	plumbing      // hands a request on: a wrapper of malloc, or a standard library
 	nameless      // plumbing if plumbing called it, and otherwise the program's own
+	shown         // plumbing by the evidence of the trace; see wrappers.go
 )
 
 var wrapper = regexp.MustCompile(strings.Join([]string{
@@ -44,13 +46,26 @@ var runtimeLibrary = regexp.MustCompile(`^(libc|libc\+\+|libc\+\+abi|libstdc\+\+
 // standardSource matches the headers and crates whose functions are inlined under bare names.
 var standardSource = regexp.MustCompile(`/include/c\+\+/|^/rustc/|/rustlib/src/rust/library/|/hashbrown-[0-9.]+/|^/rust/deps/`)
 
+func (t *Table) neverSkips(function string) bool {
+	return slices.ContainsFunc(t.options.NoSkip, func(keep *regexp.Regexp) bool { return keep.MatchString(function) })
+}
+
 func (t *Table) roleOf(f Frame) role {
+	r := t.roleByName(f)
+	if _, found := t.wrappers[f.Function]; found && r != plumbing {
+		return shown
+	}
+	return r
+}
+
+func (t *Table) roleByName(f Frame) role {
 	f.Line = 0
 	r, known := t.roles[f]
 	if known {
 		return r
 	}
 	switch {
+	case t.neverSkips(f.Function):
 	case runtimeLibrary.MatchString(filepath.Base(f.Module)), standardSource.MatchString(f.File),
 		slices.ContainsFunc(t.options.Skip, func(skip *regexp.Regexp) bool { return skip.MatchString(f.Function) }):
 		r = plumbing
@@ -66,14 +81,11 @@ func (t *Table) roleOf(f Frame) role {
 
 // Site returns the frame that asked for the memory: the innermost that is no plumbing or, if all
 // are, the innermost. The stack must not be zero.
-func (t *Table) Site(id trace.StackID) Frame {
-	site, _ := t.findSite(id)
-	return site
-}
+func (t *Table) Site(id trace.StackID) Frame { return t.noteUnnamed(t.findSite(id)).Frame }
 
 // FromSite returns a stack from its site outwards, and the function that the site called, if any.
 func (t *Table) FromSite(id trace.StackID) (frames []Frame, via string) {
-	_, inside := t.findSite(id)
+	inside := t.noteUnnamed(t.findSite(id)).depth
 	frames = t.walk(id, t.brief)
 	if inside > 0 {
 		via = frames[inside-1].Function
@@ -81,30 +93,68 @@ func (t *Table) FromSite(id trace.StackID) (frames []Frame, via string) {
 	return frames[inside:], via
 }
 
-func (t *Table) findSite(id trace.StackID) (site Frame, inside int) {
-	found, depth := false, 0
-search:
-	for s := id; s != 0; s = t.catalog.Stack(s).Caller {
-		for _, f := range t.brief(t.catalog.Stack(s).Location) {
-			switch r := t.roleOf(f); {
-			case r != plumbing && !found:
-				site, inside, found = f, depth, true
-				if r == own {
-					break search
-				}
-			case r == plumbing && f.Module == site.Module:
-				found = false // what had no name was a part of this wrapper
-			case found && (r != nameless || depth > inside+2):
-				break search
-			}
-			depth++
-		}
-	}
-	if !found {
-		return t.brief(t.catalog.Stack(id).Location)[0], 0
-	}
-	if site.Mangled == "" && site.Module != "" {
+// WithoutPlumbing returns the part of a stack that starts at its site's location, and how many
+// functions are inlined into the site there. The stack must not be zero.
+func (t *Table) WithoutPlumbing(id trace.StackID) (rest trace.StackID, inlined int) {
+	site := t.findSite(id)
+	return site.stack, site.inlined
+}
+
+func (t *Table) noteUnnamed(site stackFrame) stackFrame {
+	if site.role != plumbing && site.Mangled == "" && site.Module != "" {
 		t.unnamed[filepath.Base(site.Module)] = true
 	}
-	return site, inside
+	return site
+}
+
+// A stackFrame is a frame in its place on one stack.
+type stackFrame struct {
+	Frame
+	role    role
+	stack   trace.StackID // that starts at its location
+	depth   int           // frames inside it
+	inlined int           // frames inside it at its own location
+}
+
+// isGenerated says whether it is in code that no file holds and no tool has named.
+func (f *stackFrame) isGenerated() bool { return f.Module == "" && f.Mangled == "" }
+
+func (t *Table) framesOf(id trace.StackID) iter.Seq[stackFrame] {
+	return func(yield func(stackFrame) bool) {
+		depth := 0
+		for s := id; s != 0; s = t.catalog.Stack(s).Caller {
+			for inlined, f := range t.brief(t.catalog.Stack(s).Location) {
+				if !yield(stackFrame{f, t.roleOf(f), s, depth, inlined}) {
+					return
+				}
+				depth++
+			}
+		}
+	}
+}
+
+func (t *Table) findSite(id trace.StackID) stackFrame {
+	var site, fallback stackFrame
+	found := false
+	for f := range t.framesOf(id) {
+		if f.depth == 0 || f.role == shown && !found {
+			fallback = f
+		}
+		switch {
+		case !found && f.isGenerated() && fallback.role == shown:
+			return fallback
+		case !found && f.role == own:
+			return f
+		case !found && f.role == nameless:
+			site, found = f, true
+		case found && f.role == plumbing && f.Module == site.Module:
+			found = false // what had no name was a part of this wrapper
+		case found && (f.Mangled != "" || f.role == plumbing || f.depth > site.depth+2):
+			return site
+		}
+	}
+	if found {
+		return site
+	}
+	return fallback
 }

@@ -20,6 +20,7 @@ type Options struct {
 	DebugDirs []string
 	Sysroot   string
 	Skip      []*regexp.Regexp
+	NoSkip    []*regexp.Regexp // never plumbing, whatever else says so
 }
 
 // A Frame is one function's activation. A location has several where calls were inlined.
@@ -39,7 +40,8 @@ type Table struct {
 	frames    [][]Frame // by LocationID
 	demangled map[string]string
 	roles     map[Frame]role
-	runtime   []bool // by ModuleID
+	wrappers  map[string]Wrapper // by function
+	runtime   []bool             // by ModuleID
 	modules   map[trace.ModuleID]*moduleFiles
 	index     map[string][]string
 	cuts      []trace.CutReason // by StackID; nil if no stack was cut

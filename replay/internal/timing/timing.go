@@ -50,9 +50,11 @@ func Run(file io.ReadSeeker, options Options, designs allocator.Table) (*Result,
 			return nil, err
 		}
 	}
-	source, err := blocks.Open(file, blocks.Selection{PID: options.PID})
+	source, err := blocks.Open(file, blocks.Selection{PID: options.PID, Process: options.Process})
 	if err != nil {
 		return nil, err
+	} else if source.Sums() {
+		return nil, errors.New("a replay is of one heap, and each process has its own; choose one by number or name, or the largest")
 	}
 	s, err := source.Survey()
 	if err == nil {

@@ -9,6 +9,7 @@ import (
 
 type Options struct {
 	PID        uint32
+	Process    string
 	Allocators []Allocator
 	Runs       int
 	Serial     bool

@@ -70,6 +70,13 @@ func (f *Footprint) touchMore(d *Dirty, class int, slot uint32, size uint64) {
 // roundUp returns how many units of 2^shift hold n.
 func roundUp(n uint64, shift int) uint64 { return (n + 1<<shift - 1) >> shift }
 
+// Add adds another process's.
+func (f *Footprint) Add(other *Footprint) {
+	for level, count := range other.units {
+		f.units[level] += count
+	}
+}
+
 // Resident returns the bytes of the pages touched.
 func (f *Footprint) Resident() uint64 { return f.units[0] << f.pageShift }
 

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/heaptape/heaptape/capture/trace"
 	"github.com/heaptape/heaptape/core"
 	"github.com/heaptape/heaptape/internal/blocks"
 )
@@ -58,16 +59,33 @@ func (t *Tuner) include(rule core.Grower) int {
 	return len(t.policies) - 1
 }
 
-// Add sweeps one trace, and returns its number of growth steps: the reallocs that some policy
+// Add sweeps each chosen process of a trace, and returns its number of growth steps: the reallocs that some policy
 // treats differently from another. namer is called once the trace has been read.
 func (t *Tuner) Add(source *blocks.Source, namer func(*blocks.Outcome) Namer) (steps uint64, err error) {
-	s := newSweep(t.layout, t.pageSize, t.policies, t.current)
-	outcome, err := source.Each(s.add)
+	sweeps := map[trace.ProcessID]*sweep{}
+	policies := slices.Clone(t.policies) // so that a trace which fails adds nothing
+	var growths []map[trace.StackID]*growthHistogram
+	outcome, err := source.Whole(source.Takes, func(part blocks.Part) error {
+		s := sweeps[part.Process]
+		if s == nil {
+			s = newSweep(t.layout, t.pageSize, policies, t.current)
+			sweeps[part.Process] = s
+		}
+		err := s.add(part.Ops)
+		if part.Last {
+			s.finish(policies)
+			steps, growths = steps+s.steps, append(growths, s.growths)
+			delete(sweeps, part.Process)
+		}
+		return err
+	})
 	if err != nil {
 		return 0, err
 	}
-	s.finish(t.policies)
-	t.steps += s.steps
-	t.addSites(s.growths, namer(outcome))
-	return s.steps, nil
+	t.policies, t.steps = policies, t.steps+steps
+	name := namer(outcome)
+	for _, g := range growths {
+		t.addSites(g, name)
+	}
+	return steps, nil
 }

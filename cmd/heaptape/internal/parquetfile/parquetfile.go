@@ -2,6 +2,7 @@
 package parquetfile
 
 import (
+	"cmp"
 	"io"
 	"path/filepath"
 	"slices"
@@ -17,7 +18,8 @@ import (
 
 // Options chooses the process, and how call sites are named.
 type Options struct {
-	PID uint32
+	PID     uint32
+	Process string
 	symbols.Options
 }
 
@@ -54,7 +56,7 @@ type block struct {
 // A Table is a trace that has been read once, for its names and the moment of its peak.
 type Table struct {
 	source *blocks.Source
-	survey blocks.Survey
+	census *blocks.Outcome
 	names  *symbols.Table
 	sites  []*site // by StackID
 }
@@ -67,21 +69,22 @@ type site struct {
 // Open makes the first pass.
 func Open(file io.ReadSeeker, options Options) (t *Table, err error) {
 	t = &Table{}
-	t.source, err = blocks.Open(file, blocks.Selection{PID: options.PID})
+	t.source, err = blocks.Open(file, blocks.Selection{PID: options.PID, Process: options.Process})
 	if err != nil {
 		return nil, err
 	}
-	t.survey, err = t.source.Survey()
+	t.census, err = t.source.Census()
 	if err != nil {
 		return nil, err
 	}
-	t.names, t.sites = symbols.New(t.survey.Catalog, options.Options), make([]*site, len(t.survey.Catalog.Stacks)+1)
+	t.names, t.sites = symbols.New(t.census.Catalog, options.Options), make([]*site, len(t.census.Catalog.Stacks)+1)
+	t.names.FindWrappers(t.census.Sizes)
 	t.sites[0] = &site{}
 	return t, nil
 }
 
 // Warnings returns the doubts about what has been written.
-func (t *Table) Warnings() []string { return slices.Concat(t.survey.Warnings, t.names.Warnings()) }
+func (t *Table) Warnings() []string { return slices.Concat(t.census.Warnings, t.names.Warnings()) }
 
 func text(s string) *string {
 	if s == "" {
@@ -98,73 +101,117 @@ func (t *Table) site(stack trace.StackID) *site {
 	return t.sites[stack]
 }
 
-// Write makes the second pass. Rows come in the order of the blocks' deaths.
+// Write makes the second pass. A process's rows come in the order of its blocks' deaths.
 func (t *Table) Write(out io.Writer) error {
-	writer := parquet.NewGenericWriter[row](out, parquet.Compression(&parquet.Zstd), parquet.MaxRowsPerRowGroup(1<<19))
-	catalog, program := t.survey.Catalog, ""
-	if command := t.survey.Process.Command; len(command) > 0 {
-		program = *text(filepath.Base(command[0]))
-	}
-	var rows []row
-	add := func(b *block, fate string) *row {
-		s := t.site(b.stack)
-		rows = append(rows, row{
-			Program: program, PID: int64(t.survey.Process.PID), Size: int64(b.size), FirstSize: int64(b.firstSize), SizeAtPeak: int64(b.sizeAtPeak),
-			Class: int32(b.class), AllocThread: int64(blocks.TID(catalog, b.thread)), Birth: b.birth, Fate: fate, Inherited: b.inherited,
-			Reallocs: int64(b.reallocs), Site: s.function, File: s.file, Line: s.line, PeakSite: t.site(b.peakStack).function,
-		})
-		b.thread = 0
-		return &rows[len(rows)-1]
-	}
-	flush := func() error {
-		_, err := writer.Write(rows)
-		rows = rows[:0]
-		return err
-	}
-
-	var live []block
-	var calls uint64
-	_, err := t.source.Each(func(ops []blocks.Op) error {
-		for i := range ops {
-			op := &ops[i]
-			if !op.Kind.HasBlock() {
-				continue
-			}
-			live = dense.Reach(live, int(op.Block))
-			switch b := &live[op.Block]; op.Kind {
-			case blocks.Free:
-				r := add(b, "freed")
-				r.FreeThread, r.Death = new(int64(blocks.TID(catalog, op.Thread))), new(op.Time)
-			case blocks.Forget:
-				add(b, "unknown")
-			default:
-				if op.Kind.Begins() {
-					*b = block{firstSize: op.Size, birth: op.Time, thread: op.Thread, inherited: op.Kind == blocks.Adopt}
-				}
-				b.size, b.stack, b.class = op.Size, op.Stack, uint8(core.Class(op.Size, op.Align()))
-				if op.Kind != blocks.Alloc {
-					b.reallocs++
-				}
-			}
-			calls++
-			if calls == t.survey.PeakAt {
-				for j := range live {
-					live[j].sizeAtPeak, live[j].peakStack = live[j].size, live[j].stack
-				}
+	w := &rowWriter{GenericWriter: parquet.NewGenericWriter[row](out, parquet.Compression(&parquet.Zstd), parquet.MaxRowsPerRowGroup(1<<19))}
+	heaps := map[trace.ProcessID]*heap{}
+	for _, p := range t.census.Processes {
+		if t.source.Takes(p.ID) {
+			heaps[p.ID] = &heap{table: t, out: w, pid: int64(p.PID), peakAt: p.PeakAt}
+			if len(p.Command) > 0 {
+				heaps[p.ID].program = *text(filepath.Base(p.Command[0]))
 			}
 		}
-		return flush()
+	}
+	_, err := t.source.Whole(t.source.Takes, func(part blocks.Part) error {
+		h := heaps[part.Process]
+		if h == nil { // the file has grown
+			return nil
+		}
+		h.add(part.Ops)
+		if part.Last {
+			h.end()
+			delete(heaps, part.Process)
+		}
+		return w.err
 	})
-	for i := 0; i < len(live) && err == nil; i++ {
-		if live[i].thread != 0 {
-			add(&live[i], "live")
-		}
-		if len(rows) == 1<<13 || i == len(live)-1 {
-			err = flush()
-		}
-	}
-	if err != nil {
+	w.flush()
+	if err := cmp.Or(err, w.err); err != nil {
 		return err
 	}
-	return writer.Close()
+	return w.Close()
+}
+
+// A rowWriter writes rows in batches, and keeps its first error.
+type rowWriter struct {
+	*parquet.GenericWriter[row]
+	rows []row
+	err  error
+}
+
+// add returns the row's place, which holds until the next call.
+func (w *rowWriter) add(r row) *row {
+	if len(w.rows) == 1<<13 {
+		w.flush()
+	}
+	w.rows = append(w.rows, r)
+	return &w.rows[len(w.rows)-1]
+}
+
+func (w *rowWriter) flush() {
+	if w.err == nil {
+		_, w.err = w.Write(w.rows)
+	}
+	w.rows = w.rows[:0]
+}
+
+// A heap follows one process's blocks.
+type heap struct {
+	table         *Table
+	out           *rowWriter
+	program       string
+	pid           int64
+	calls, peakAt uint64
+	live          []block
+}
+
+func (h *heap) add(ops []blocks.Op) {
+	for i := range ops {
+		op := &ops[i]
+		if !op.Kind.HasBlock() {
+			continue
+		}
+		h.live = dense.Reach(h.live, int(op.Block))
+		switch b := &h.live[op.Block]; op.Kind {
+		case blocks.Free:
+			r := h.write(b, "freed")
+			r.FreeThread, r.Death = new(int64(blocks.TID(h.table.census.Catalog, op.Thread))), new(op.Time)
+		case blocks.Forget:
+			h.write(b, "unknown")
+		default:
+			if op.Kind.Begins() {
+				*b = block{firstSize: op.Size, birth: op.Time, thread: op.Thread, inherited: op.Kind == blocks.Adopt}
+			}
+			b.size, b.stack, b.class = op.Size, op.Stack, uint8(core.Class(op.Size, op.Align()))
+			if op.Kind != blocks.Alloc {
+				b.reallocs++
+			}
+		}
+		h.calls++
+		if h.calls == h.peakAt {
+			for j := range h.live {
+				h.live[j].sizeAtPeak, h.live[j].peakStack = h.live[j].size, h.live[j].stack
+			}
+		}
+	}
+}
+
+func (h *heap) end() {
+	for i := range h.live {
+		if h.live[i].thread != 0 {
+			h.write(&h.live[i], "live")
+		}
+	}
+}
+
+func (h *heap) write(b *block, fate string) *row {
+	t := h.table
+	s := t.site(b.stack)
+	written := h.out.add(row{
+		Program: h.program, PID: h.pid, Size: int64(b.size), FirstSize: int64(b.firstSize), SizeAtPeak: int64(b.sizeAtPeak),
+		Class: int32(b.class), AllocThread: int64(blocks.TID(t.census.Catalog, b.thread)), Birth: b.birth, Fate: fate, Inherited: b.inherited,
+		Reallocs: int64(b.reallocs), Site: s.function, File: s.file, Line: s.line, PeakSite: t.site(b.peakStack).function,
+	})
+	b.thread = 0
+	return written
 }

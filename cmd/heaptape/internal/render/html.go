@@ -45,7 +45,11 @@ func HTML(w io.Writer, r *report.Report, tuning *report.Tuning) error {
 		add("flame", titled("Flame graph", "Callers are above. Click a frame or press Enter to zoom, use the arrow keys to move, and Escape to zoom out."))
 		add("", func(p *page.Page) { summary(p, r); topSites(p, r); growers(p, r) })
 		add("sweep", titled("Grower policies", "Thresholds run down, and targets across. "+tuning.Reason+" The tune command gives the figures, and confirms them by timing."))
-		add("pressure", func(p *page.Page) { classes(p, r) })
+		pressure := "pressure"
+		if isSum(r) { // it has no timeline of slots
+			pressure = ""
+		}
+		add(pressure, func(p *page.Page) { classes(p, r) })
 		add("slabs", titled("Slabs", "The most slots in use in each slab of each class, as a share of that slab."))
 		add("", func(p *page.Page) { exhaustion(p, r) })
 	}

@@ -4,7 +4,6 @@ package render
 import (
 	"fmt"
 	"path/filepath"
-	"slices"
 	"strings"
 
 	"github.com/heaptape/heaptape/cmd/heaptape/internal/page"
@@ -28,20 +27,24 @@ func Report(r *report.Report) *page.Page {
 	return p
 }
 
-func title(process report.Process) string {
-	if len(process.Command) == 0 {
+func title(r *report.Report) string {
+	if isSum(r) {
+		return "Findings for all processes"
+	} else if len(r.Process.Command) == 0 {
 		return "Findings"
 	}
-	words := slices.Concat([]string{filepath.Base(process.Command[0])}, process.Command[1:])
-	text := "Findings for " + page.Shorten(strings.Join(strings.Fields(strings.Join(words, " ")), " "), 70)
-	if process.PID != 0 {
-		text += fmt.Sprintf(" (pid %d)", process.PID)
+	text := "Findings for " + commandLine(r.Process.Command, 70)
+	if r.Process.PID != 0 {
+		text += fmt.Sprintf(" (pid %d)", r.Process.PID)
 	}
 	return text
 }
 
 func opening(p *page.Page, r *report.Report) {
-	p.Heading(title(r.Process))
+	if len(r.Processes) > 1 {
+		processes(p, r)
+	}
+	p.Heading(title(r))
 	p.List(r.Findings)
 	p.Warnings(r.Warnings)
 }
@@ -59,7 +62,12 @@ func summary(p *page.Page, r *report.Report) {
 	peak := fmt.Sprintf("%s in %s", units.Bytes(s.PeakBytes), units.Plural(s.PeakBlocks, "block"))
 	run := units.Plural(s.Threads, "thread")
 	if s.Duration > 0 {
-		peak, run = peak+", at "+units.Microseconds(s.PeakTime), run+", over "+units.Microseconds(s.Duration)
+		run += ", over " + units.Microseconds(s.Duration)
+	}
+	if isSum(r) {
+		peak += ", with each process at its own"
+	} else if s.Duration > 0 {
+		peak += ", at " + units.Microseconds(s.PeakTime)
 	}
 	t.Row("Peak", peak)
 	t.Row("Leaked", fmt.Sprintf("%s in %s, live at the end", units.Bytes(s.LeakedBytes), units.Plural(s.LeakedBlocks, "block")))
@@ -90,7 +98,11 @@ func siteTable(p *page.Page, sites []report.Site, cells func(report.Site) []stri
 			t.Row(append(cells(site), site.Function)...)
 			continue
 		}
-		t.Row(append(cells(site), frame(site.Stack[0]))...)
+		name := frame(site.Stack[0])
+		if site.NamedCaller != "" {
+			name += " (under " + page.Shorten(symbols.Abbreviate(site.NamedCaller), 40) + ")"
+		}
+		t.Row(append(cells(site), name)...)
 		var callers string
 		for i, f := range site.Stack[1:] {
 			if f.Function == site.Stack[i].Function {
@@ -126,6 +138,39 @@ func topSites(p *page.Page, r *report.Report) {
 		siteTable(p, r.Sites.Leaks, func(site report.Site) []string {
 			return []string{units.Bytes(site.LeakedBytes), units.Percent(site.LeakedBytes, s.LeakedBytes), units.Count(site.LeakedBlocks)}
 		}, ">Bytes", ">Share", ">Blocks")
+	}
+	wrappers(p, r.Sites.Wrappers)
+	wholeStacks(p, r.Stacks)
+}
+
+func wrappers(p *page.Page, all []report.Wrapper) {
+	const mostNames = 8
+	if len(all) == 0 {
+		return
+	}
+	var names []string
+	for _, w := range all[:min(len(all), mostNames)] {
+		names = append(names, page.Shorten(symbols.Abbreviate(w.Function), 60))
+	}
+	if len(all) > mostNames {
+		names = append(names, fmt.Sprintf("and %d more in the JSON report", len(all)-mostNames))
+	}
+	p.Heading("Skipped as wrappers")
+	p.Say("Many callers choose the sizes of these functions, so the callers are the sites: %s. --no-skip REGEX keeps one.", strings.Join(names, ", "))
+}
+
+func wholeStacks(p *page.Page, stacks []report.Stack) {
+	if len(stacks) > 0 {
+		p.Heading("Whole stacks")
+	}
+	for _, s := range stacks {
+		p.Say("%s: %s at the peak, %s at the end, %s.", symbols.Abbreviate(s.Function), units.Bytes(s.PeakBytes), units.Bytes(s.LeakedBytes),
+			units.Plural(s.Allocs+s.Reallocs, "call"))
+		var lines []string
+		for _, f := range s.Frames {
+			lines = append(lines, "    "+frame(f))
+		}
+		p.Lines(lines...)
 	}
 }
 

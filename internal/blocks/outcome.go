@@ -1,0 +1,71 @@
+package blocks
+
+import (
+	"fmt"
+	"strings"
+
+	"github.com/heaptape/heaptape/capture/trace"
+	"github.com/heaptape/heaptape/internal/symbols"
+	"github.com/heaptape/heaptape/internal/units"
+)
+
+// An Outcome is what a pass over a Source learnt besides the operations.
+type Outcome struct {
+	Tally
+	Catalog   *trace.Catalog
+	Processes []Process     // all the trace's, busiest first
+	Process   Process       // the chosen one; zero if the trace has none, or several are summed
+	Others    []Process     // the rest, busiest first
+	Sizes     symbols.Sizes // only from [Source.Whole]
+	Complete  bool
+	Text      bool // positions are lines
+	Warnings  []string
+}
+
+func (s *Source) outcome(reader *trace.Reader, processes []Process, tally Tally) *Outcome {
+	o := &Outcome{Tally: tally, Catalog: reader.Catalog(), Processes: processes, Complete: reader.Complete(), Warnings: reader.Warnings()}
+	lines, _ := reader.Lines()
+	o.Text = lines > 0
+	for _, p := range processes {
+		if !s.Takes(p.ID) {
+			o.Others = append(o.Others, p)
+		} else if !s.sums {
+			o.Process = p
+		}
+	}
+	o.Warnings = append(o.Warnings, s.narrowing(o.Catalog)...)
+	warn := func(n uint64, noun, text string) {
+		if n > 0 {
+			o.Warnings = append(o.Warnings, fmt.Sprintf(text, units.Plural(n, noun)))
+		}
+	}
+	warn(uint64(len(o.Others)), "other process", fmt.Sprintf("this is pid %d alone; --process or --pid picks from the %%s in the trace: %s",
+		o.Process.PID, strings.ReplaceAll(describe(o.Others), "%", "%%")))
+	warn(tally.Inherited, "block", "%s from before a fork or the recording window were freed or reallocated; "+
+		"the figures leave out what was allocated before, so record from the start for the whole heap")
+	warn(tally.Forgotten, "block", "%s were live when recording paused, and are left out after it resumed")
+	warn(tally.Unknown, "pointer", "%s that no recorded call returned were freed or reallocated; `heaptape check` shows where")
+	warn(tally.Replaced, "address", "%s were returned while still live, so frees are missing; `heaptape check` shows where")
+	return o
+}
+
+// narrowing reminds the reader that the figures are not the whole process's.
+func (s *Source) narrowing(catalog *trace.Catalog) (warnings []string) {
+	var parts []string
+	if s.selection.Thread != "" {
+		parts = append(parts, "by thread "+s.selection.Thread)
+	}
+	if s.selection.From != 0 {
+		parts = append(parts, fmt.Sprint("from ", s.selection.From))
+	}
+	if s.selection.To != 0 {
+		parts = append(parts, fmt.Sprintf("until %v, which counts as the end", s.selection.To))
+	}
+	if len(parts) > 0 {
+		warnings = append(warnings, "these are only the blocks allocated "+strings.Join(parts, " "))
+	}
+	if s.selection.From+s.selection.To != 0 && catalog.Origin.Lacks&trace.NoTimes != 0 {
+		warnings = append(warnings, "this trace has no times, so all its calls count as at time 0")
+	}
+	return warnings
+}

@@ -1,0 +1,223 @@
+package symbols
+
+import (
+	"cmp"
+	"maps"
+	"regexp"
+	"slices"
+
+	"github.com/heaptape/heaptape/capture/trace"
+)
+
+// No list of names holds every wrapper of malloc, and a stripped program has no names. So a
+// function also counts as a wrapper if many callers reach it, and the size that it asks for depends
+// on which of them did. One that asks for its own size, or for the same mix whoever calls, is the
+// owner of its blocks however many callers it has.
+
+const (
+	manyCallers   = 4
+	hintedCallers = 3    // are enough if the name speaks of allocating
+	fewestSizes   = 3    // that the callers must differ by
+	sizeStep      = 0.15 // in doublings: typical sizes nearer than a tenth are one size
+	callersShare  = 0.4  // of the variance in size that the caller must account for
+	mostLayers    = 4    // of wrappers around wrappers
+)
+
+// hint matches the names of functions that may be the inner part of a wrapper.
+var hint = regexp.MustCompile(`(?i)alloc[^:]*$`)
+
+// A Wrapper is a function that the trace shows to be plumbing.
+type Wrapper struct {
+	Function string
+	Callers  int    // the functions that it was seen to serve
+	Calls    uint64 // that went through it
+}
+
+// A point is a call in the source or, with no line to go by, in the code.
+type point struct {
+	function string
+	line     int
+	location trace.LocationID
+}
+
+// A route is a call site's call, and the calls that led to it. A wrapper may be in layers, so that
+// only its outer function has many callers.
+type route struct {
+	call    point
+	callers [3]point // from the nearest; zero where there is none
+}
+
+// A suspect is a function that is the call site of some stacks.
+type suspect struct {
+	nameless bool
+	stacks   []trace.StackID
+}
+
+// FindWrappers adds to the plumbing the wrappers that a trace's sizes show.
+func (t *Table) FindWrappers(sizes Sizes) {
+	var pending []trace.StackID
+	for id := range sizes {
+		if sizes[id].count > 0 {
+			pending = append(pending, trace.StackID(id))
+		}
+	}
+	t.wrappers = map[string]Wrapper{}
+	suspects := map[string]*suspect{}
+	for range mostLayers {
+		grown := map[string]bool{}
+		for _, id := range pending {
+			site := t.findSite(id)
+			if site.role != own && site.role != nameless || t.neverSkips(site.Function) {
+				continue
+			}
+			if suspects[site.Function] == nil {
+				suspects[site.Function] = &suspect{nameless: site.role == nameless}
+			}
+			s := suspects[site.Function]
+			s.stacks, grown[site.Function] = append(s.stacks, id), true
+		}
+		// All are judged before any is skipped, so that the order does not matter.
+		var found []Wrapper
+		pending = nil
+		for function := range grown {
+			if wrapper, is := t.judge(function, suspects[function], sizes); is {
+				found, pending = append(found, wrapper), append(pending, suspects[function].stacks...)
+			}
+		}
+		for _, wrapper := range found {
+			t.wrappers[wrapper.Function] = wrapper
+		}
+		slices.Sort(pending)
+	}
+}
+
+// judge takes each of a function's calls by itself, since one that chooses among several fixed
+// sizes is no wrapper. Most of the function's callers must come for calls that are.
+func (t *Table) judge(function string, s *suspect, sizes Sizes) (wrapper Wrapper, is bool) {
+	needed, deepest := manyCallers, 1
+	if hinted := !s.nameless && hint.MatchString(function); hinted {
+		needed, deepest = hintedCallers, len(route{}.callers)
+	} else if s.nameless {
+		deepest = 2
+	}
+	if len(s.stacks) < needed {
+		return Wrapper{}, false
+	}
+	routes := make([]route, len(s.stacks))
+	wrapper.Function = function
+	for i, id := range s.stacks {
+		routes[i] = t.routeOf(id)
+		wrapper.Calls += uint64(sizes[id].count)
+	}
+	for depth := 1; depth <= deepest; depth++ {
+		byCall := map[point]callers{}
+		for i, r := range routes {
+			if r.callers[0] == (point{}) {
+				continue
+			}
+			clear(r.callers[depth:])
+			if byCall[r.call] == nil {
+				byCall[r.call] = callers{}
+			}
+			total := byCall[r.call][r.callers]
+			total.add(sizes[s.stacks[i]])
+			byCall[r.call][r.callers] = total
+		}
+		served, others, judged := 0, 0, false
+		for _, c := range byCall {
+			count := c.functions()
+			judged = judged || count >= needed
+			if count >= needed && c.chooseTheSize() {
+				served += count
+			} else {
+				others += count
+			}
+		}
+		if judged {
+			wrapper.Callers = served
+			return wrapper, served > others
+		}
+	}
+	return Wrapper{}, false
+}
+
+// routeOf leaves out plumbing, recursion, and code that was made at run time, which would be no better a site.
+func (t *Table) routeOf(id trace.StackID) (r route) {
+	site := t.findSite(id)
+	known, previous := 0, site.Function
+	for f := range t.framesOf(id) {
+		at := point{f.Function, f.Line, 0}
+		if f.Line == 0 {
+			at.location = t.catalog.Stack(f.stack).Location
+		}
+		switch {
+		case f.depth == site.depth:
+			r.call = at
+		case f.depth < site.depth, f.role == plumbing, f.Function == previous:
+		case f.isGenerated(), known == len(r.callers):
+			return r
+		default:
+			r.callers[known], previous = at, f.Function
+			known++
+		}
+	}
+	return r
+}
+
+// callers holds the sizes that one call asked for, by the way that it was reached.
+type callers map[[3]point]spread
+
+// functions counts the ways that differ by more than their lines.
+func (c callers) functions() int {
+	distinct := map[[3]string]bool{}
+	for way := range c {
+		distinct[[3]string{way[0].function, way[1].function, way[2].function}] = true
+	}
+	return len(distinct)
+}
+
+// chooseTheSize compares the variance between the callers with that within each. Callers weigh
+// alike, or one busy caller would hide the rest.
+func (c callers) chooseTheSize() bool {
+	var means []float64
+	var between spread
+	var within, repeaters, uncertainty float64
+	for _, s := range c {
+		means = append(means, s.mean())
+		between.add(spread{1, s.mean(), s.mean() * s.mean()})
+		uncertainty += 1 / s.count / float64(len(c))
+		if s.count > 1 {
+			within, repeaters = within+s.variance(), repeaters+1
+		}
+	}
+	within /= max(repeaters, 1)
+	explained := between.variance() - within*uncertainty // chance alone would scatter the means by that
+	return distinctSizes(means) >= fewestSizes && explained >= callersShare*(explained+within)
+}
+
+func distinctSizes(means []float64) (count int) {
+	slices.Sort(means)
+	var last float64
+	for _, mean := range means {
+		if count == 0 || mean-last >= sizeStep {
+			count, last = count+1, mean
+		}
+	}
+	return count
+}
+
+// Wrappers lists what FindWrappers found, from the busiest.
+func (t *Table) Wrappers() []Wrapper {
+	return slices.SortedFunc(maps.Values(t.wrappers), func(a, b Wrapper) int {
+		return cmp.Or(cmp.Compare(b.Calls, a.Calls), cmp.Compare(a.Function, b.Function))
+	})
+}
+
+// WithWrappersOf returns a table that also skips the wrappers of another, so that two traces' sites compare.
+func (t *Table) WithWrappersOf(other *Table) *Table {
+	both := *t
+	both.wrappers = map[string]Wrapper{}
+	maps.Copy(both.wrappers, other.wrappers)
+	maps.Copy(both.wrappers, t.wrappers)
+	return &both
+}

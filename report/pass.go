@@ -1,0 +1,109 @@
+package report
+
+import (
+	"sync"
+
+	"github.com/heaptape/heaptape/capture/trace"
+	"github.com/heaptape/heaptape/internal/blocks"
+	"github.com/heaptape/heaptape/internal/heap"
+)
+
+// A follower analyses one process.
+type follower struct {
+	stats    heap.Stats
+	analyses []analysis
+}
+
+func newFollower(options Options) *follower {
+	analyses, _ := options.startAnalyses() // Build has tried them
+	return &follower{analyses: analyses}
+}
+
+// analyse makes the pass over the trace. While the analyses work on one batch, the heap's statistics
+// take the next, and the one after is being decoded.
+func analyse(source *blocks.Source, options Options) (*results, *blocks.Outcome, error) {
+	var working sync.WaitGroup
+	found, followers := &results{entries: map[trace.ProcessID]*ProcessUsage{}}, map[trace.ProcessID]*follower{}
+	next, spare := new(heap.Batch), new(heap.Batch)
+	wanted := func(process trace.ProcessID) bool { return options.AnalyseAll || source.Takes(process) }
+	outcome, err := source.Whole(wanted, func(part blocks.Part) error {
+		f, batch := followers[part.Process], next
+		if f == nil {
+			f = newFollower(options)
+			followers[part.Process] = f
+		}
+		f.stats.AddTo(batch, part.Ops)
+		working.Wait()
+		for _, a := range f.analyses {
+			working.Go(func() { a.Add(batch) })
+		}
+		next, spare = spare, batch
+		if part.Last {
+			working.Wait()
+			found.finish(part.Process, f, source.Takes(part.Process))
+			delete(followers, part.Process)
+		}
+		return nil
+	})
+	working.Wait()
+	if len(found.snapshots) == 0 { // the process has no events
+		found.finish(0, newFollower(options), true)
+	}
+	return found, outcome, err
+}
+
+// results holds what is kept of the processes that have ended.
+type results struct {
+	entries map[trace.ProcessID]*ProcessUsage // only the analyses' parts
+
+	// The rest are of the processes that the report describes.
+	snapshots []*heap.Snapshot // without their cells
+	analyses  []analysis
+	samples   []sample
+	folded    map[heap.Key]int // indexes samples
+}
+
+// keptProcesses is how many processes of a sum keep their threads apart. A build may have run thousands.
+const keptProcesses = 256
+
+func (found *results) finish(process trace.ProcessID, f *follower, described bool) {
+	entry := &ProcessUsage{}
+	found.entries[process] = entry
+	for _, a := range f.analyses {
+		a.Finish()
+		a.addTotals(entry)
+	}
+	if !described {
+		return
+	}
+	snapshot := f.stats.Snapshot()
+	samples := samplesOf(snapshot, f.analyses)
+	snapshot.Cells = nil
+	found.snapshots = append(found.snapshots, snapshot)
+	if len(found.snapshots) == 1 {
+		found.analyses, found.samples, found.folded = f.analyses, samples, map[heap.Key]int{}
+		return
+	}
+	for i, a := range found.analyses {
+		a.merge(f.analyses[i])
+	}
+	if len(found.snapshots) <= keptProcesses {
+		found.samples = append(found.samples, samples...)
+		return
+	}
+	for _, s := range samples {
+		s.Thread, s.Folded = 0, true
+		if i, known := found.folded[s.Key]; known {
+			found.samples[i].add(&s.Usage)
+		} else {
+			found.folded[s.Key], found.samples = len(found.samples), append(found.samples, s)
+		}
+	}
+}
+
+func (found *results) snapshot() *heap.Snapshot {
+	if len(found.snapshots) == 1 {
+		return found.snapshots[0]
+	}
+	return heap.Merge(found.snapshots...)
+}

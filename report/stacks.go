@@ -1,0 +1,41 @@
+package report
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"regexp"
+	"slices"
+
+	"github.com/heaptape/heaptape/capture/trace"
+)
+
+// A Stack is one of the ways in which a call site was reached.
+type Stack struct {
+	Function string  `json:"function"` // the site
+	Usage            // of this stack alone
+	Frames   []Frame `json:"frames"` // all of them from the innermost, plumbing included
+}
+
+// wholeStacks returns the heaviest stacks of the sites that match: by the peak, and then by calls.
+func (r *Report) wholeStacks(pattern *regexp.Regexp) (stacks []Stack, warnings []string) {
+	usages := map[trace.StackID]*Usage{}
+	for function, entry := range r.sites.sites {
+		if function != noStack && pattern.MatchString(function) {
+			maps.Copy(usages, entry.stacks)
+		}
+	}
+	weight := func(u *Usage) rank { return rank{u.PeakBytes, u.Allocs + u.Reallocs} }
+	ids := slices.SortedFunc(maps.Keys(usages), func(a, b trace.StackID) int {
+		return cmp.Or(weight(usages[a]).compare(weight(usages[b])), cmp.Compare(a, b))
+	})
+	for _, id := range ids[:min(len(ids), r.sites.listed)] {
+		stacks = append(stacks, Stack{r.sites.function(id), *usages[id], framesOf(r.names.Stack(id))})
+	}
+	if len(ids) == 0 {
+		warnings = append(warnings, "no call site matches --stacks; if the function is skipped as a wrapper, give it to --no-skip too")
+	} else if len(ids) > len(stacks) {
+		warnings = append(warnings, fmt.Sprintf("--stacks shows the heaviest %d of %d stacks; raise --top for more", len(stacks), len(ids)))
+	}
+	return stacks, warnings
+}
