@@ -129,11 +129,11 @@ func TestFilesAsPeopleHaveThem(t *testing.T) {
 func TestTextCutAtAnyByteIsNeverMisreadSilently(t *testing.T) {
 	for _, name := range textFixtures {
 		text := fixture(t, name)
-		if name == "v1" && !slow {
+		if name == "v1" && testkit.Effort == 1 {
 			text = "heaptape-text 1\nthread-end\nmalloc time=15 size=640 addr=0x5000\nfree time=27 addr=0x5000\nend\n"
 		}
 		want := calls(mustDecode(t, []byte(text)))
-		for size := max(len(text)/3, len(text)-scale(120, 500)); size < len(text); size++ {
+		for size := max(len(text)/3, len(text)-120*testkit.Effort); size < len(text); size++ {
 			got, err := testkit.Decode([]byte(text[:size]))
 			if err != nil {
 				t.Fatalf("%s cut at %d: %v", name, size, err)
@@ -183,7 +183,7 @@ func deepHeaptrackStack(depth int) string {
 // Each bomb would decompress to 64 GiB.
 func TestBombsAreRefusedInLittleMemory(t *testing.T) {
 	fillers := map[string]string{"\x00": "", "a": ""}
-	if slow {
+	if testkit.Effort > 1 {
 		fillers["\n"] = ""
 	}
 	for filler := range fillers {

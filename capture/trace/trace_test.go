@@ -14,14 +14,6 @@ import (
 	"github.com/heaptape/heaptape/internal/testkit"
 )
 
-// scale picks a test's size: the quick one, or with the build tag "slow" the thorough one.
-func scale(quick, thorough int) int {
-	if slow {
-		return thorough
-	}
-	return quick
-}
-
 func fullCatalog() *trace.Catalog {
 	return &trace.Catalog{
 		Origin:    trace.Origin{Format: "heaptape", Lacks: trace.NoTimes, Started: 12345},
@@ -86,7 +78,7 @@ func dump(t *testing.T, file []byte) []byte {
 }
 
 func TestBinaryAndTextRoundTrips(t *testing.T) {
-	file, want, _ := sample(t, scale(20_000, 300_000), scale(15_000, 290_000))
+	file, want, _ := sample(t, 30_000*testkit.Effort, 29_000*testkit.Effort)
 	if !reflect.DeepEqual(mustDecode(t, file), want) {
 		t.Fatal("the binary form read back differently")
 	}
@@ -111,7 +103,7 @@ func TestZstdAcceptsIt(t *testing.T) {
 }
 
 func TestCutAtAnyByteGivesTheWholeChunks(t *testing.T) {
-	perChunk := scale(15, 100)
+	perChunk := 12 * testkit.Effort
 	file, want, flushed := sample(t, 4*perChunk, perChunk)
 	for size := 1; size < len(file); size++ {
 		chunks := 0
@@ -130,7 +122,7 @@ func TestCutAtAnyByteGivesTheWholeChunks(t *testing.T) {
 
 func TestNoFlippedBitGoesUnnoticed(t *testing.T) {
 	file, want, _ := sample(t, 60, 30)
-	for bit := 0; bit < 8*len(file); bit += scale(7, 1) {
+	for bit := 0; bit < 8*len(file); bit += max(7/testkit.Effort, 1) {
 		file[bit/8] ^= 1 << (bit % 8)
 		// A few bits of a zstd frame's header mean nothing.
 		if got, err := testkit.Decode(file); err == nil && got.Complete && !reflect.DeepEqual(got, want) {

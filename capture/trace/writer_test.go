@@ -264,7 +264,7 @@ func byProcess(events []trace.Event, c *trace.Catalog) []trace.Event {
 }
 
 func TestWhatTheWriterAcceptsReadsBackEqual(t *testing.T) {
-	seeds, refused := scale(150, 3000), 0
+	seeds, refused := 200*testkit.Effort, 0
 	for seed := range seeds {
 		r := randomWriter{Rand: rand.New(rand.NewPCG(uint64(seed), 0)), catalog: *fullCatalog()}
 		var file bytes.Buffer
@@ -305,4 +305,11 @@ func BenchmarkFlushWithNoChange(b *testing.B) {
 			})
 		}
 	}
+}
+
+func TestWriterRefusesTooManyThreads(t *testing.T) {
+	testkit.Slow(t)
+	checkRefusal(t, "more than the limit of 4194304 thread records", func(c *trace.Catalog, _ *trace.Writer) {
+		c.Threads = append(c.Threads, slices.Repeat([]trace.Thread{{Process: 1}}, 1<<22+1-len(c.Threads))...)
+	})
 }

@@ -1,5 +1,0 @@
-//go:build !slow
-
-package trace_test
-
-const slow = false
