@@ -4,13 +4,11 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
-	"strings"
 
-	"github.com/heaptape/heaptape/capture/trace/internal/limits"
 	"github.com/heaptape/heaptape/capture/trace/internal/lines"
 )
 
-// heaptrack's file version 3, both raw and as interpreted. The raw kind is known by its "x" line.
+// heaptrack's file versions 2 and 3, both raw and as interpreted. The raw kind is known by its "x" line.
 var heaptrackFormat = TextFormat{
 	Name: "heaptrack", Lacks: heaptrackRawLacks | NoAddresses,
 	NewParser: func(s *lines.Scanner, sink Sink) lines.Parser {
@@ -26,6 +24,7 @@ type heaptrackParser struct {
 	scanner      *lines.Scanner
 	sink         Sink
 	started, raw bool
+	sized        bool // a string follows its length, as it does from file version 3 on
 	pageSize     uint64
 	time         int64
 	modules      moduleTable
@@ -63,22 +62,10 @@ func (p *heaptrackParser) parse(line []byte) error {
 	}
 	f := &lines.Fields{Rest: lines.SkipSpace(line[1:])}
 	if !p.started {
-		if line[0] != 'v' {
-			return lines.ErrStray
-		}
-		f.Hex("version")
-		format := f.Hex("file version")
-		if f.Err != nil || f.More() {
-			return lines.ErrStray
-		}
-		p.started = true
-		if format != 3 {
-			return fmt.Errorf("heaptrack file version %d is not the one that heaptape reads, 3 (from heaptrack 1.3 on)", format)
-		}
-		return nil
+		return p.parseVersion(line[0], f)
 	}
-	// But for comments and the command, a record goes on with a number; a sentence does not.
-	if probe := *f; probe.More() && !strings.ContainsRune("#SX", rune(line[0])) && !lines.IsDigit(f.Rest[0]) {
+	// A record goes on with a number unless it holds text; a sentence does not.
+	if probe := *f; probe.More() && !p.holdsText(line[0]) && !lines.IsDigit(f.Rest[0]) {
 		probe.Hex("")
 		if probe.Err != nil {
 			return lines.ErrStray
@@ -101,7 +88,7 @@ func (p *heaptrackParser) parse(line []byte) error {
 			p.emit(RSS, 0, 0, product(pages, p.pageSize))
 		}
 	default:
-		if line[0] == 'x' && len(p.stacks) == 0 {
+		if line[0] == 'x' && !p.raw && len(p.stacks)+len(p.strings) == 0 {
 			p.startRaw(f)
 		} else if p.raw {
 			err = p.parseRaw(line[0], f)
@@ -119,16 +106,29 @@ func (p *heaptrackParser) emit(kind Kind, stack StackID, addr, size uint64) {
 	p.sink.Event(Event{Kind: kind, Thread: onlyThread, Stack: stack, Time: p.time, Addr: addr, Size: size})
 }
 
-// sizedString reads a string that follows its length, and may hold spaces.
-func sizedString(f *lines.Fields) string {
-	size := f.Hex("string's length")
-	if size > limits.String {
-		f.Err = cmp.Or(f.Err, limits.ErrLongString)
-		return ""
+// parseVersion reads the "v" line, which opens the file.
+func (p *heaptrackParser) parseVersion(letter byte, f *lines.Fields) error {
+	f.Hex("version")
+	format := f.Hex("file version")
+	if letter != 'v' || f.Err != nil || f.More() {
+		return lines.ErrStray
 	}
-	text := f.Rest[:min(size, uint64(len(f.Rest)))] // shorter if it began or ended with a space
-	f.Rest = lines.SkipSpace(f.Rest[len(text):])
-	return string(text)
+	p.started, p.sized = true, format >= 3
+	if format != 2 && format != 3 {
+		return fmt.Errorf("heaptrack file version %d is not one that heaptape reads (2 and 3); record again, with `heaptape record`", format)
+	}
+	return nil
+}
+
+// holdsText says whether the records with a letter go on with free text.
+func (p *heaptrackParser) holdsText(letter byte) bool {
+	switch letter {
+	case '#', 'S', 'X':
+		return true
+	case 's', 'x', 'm':
+		return !p.sized
+	}
+	return false
 }
 
 // entry reads an index into a list that heaptrack counts from 1. Index 0 gives the zero value.

@@ -12,7 +12,7 @@ import (
 func (p *heaptrackParser) parseInterpreted(letter byte, f *lines.Fields) error {
 	switch letter {
 	case 's':
-		p.strings = append(p.strings, sizedString(f))
+		p.strings = append(p.strings, p.lastString(f))
 	case 'i':
 		return p.parseAddress(f)
 	case 't':

@@ -11,7 +11,7 @@ const maxHeaptrackSegments = 1 << 16
 
 // startRaw reads the "x" line, which names the executable and shows that the file is raw.
 func (p *heaptrackParser) startRaw(f *lines.Fields) {
-	p.executable, p.raw = sizedString(f), true
+	p.executable, p.raw = p.lastString(f), true
 	p.sink.SetOrigin("heaptrack-raw", heaptrackRawLacks)
 	p.sink.Event(Event{Kind: Gap, Thread: onlyThread}) // blocks are allocated before heaptrack starts
 }
@@ -41,7 +41,10 @@ func (p *heaptrackParser) parseRaw(letter byte, f *lines.Fields) error {
 
 // parseModule reads where a module was loaded.
 func (p *heaptrackParser) parseModule(f *lines.Fields) error {
-	name := sizedString(f)
+	name, err := p.moduleName(f)
+	if err != nil {
+		return err
+	}
 	switch name {
 	case "-": // the list of modules starts afresh
 		p.segments = nil
