@@ -1,12 +1,11 @@
 package trace
 
 import (
-	"bufio"
 	"fmt"
 	"io"
 
-	"github.com/heaptape/heaptape/capture/trace/internal/foreign"
 	"github.com/heaptape/heaptape/capture/trace/internal/lines"
+	"github.com/heaptape/heaptape/capture/trace/internal/unpack"
 )
 
 // A source decodes one format. It returns some events or an error; io.EOF is the end.
@@ -39,25 +38,39 @@ type Reader struct {
 
 const batchSize = 512 // 32 KiB of events stay in the cache
 
-// NewReader recognises a trace by its content. It may be plain, or compressed with zstd or gzip.
+// NewReader recognises a trace by its content. It may be plain, compressed with zstd or gzip, or the
+// one trace in a zip. A zip is copied to a temporary file unless file can seek.
 func NewReader(file io.Reader) (*Reader, error) {
-	r := &Reader{batch: make([]Event, batchSize), release: func() {}, counts: make([]uint64, 0, 16)}
-	in, err := r.decompress(bufio.NewReaderSize(file, 1<<16))
+	content, err := unpack.Open(file, isTrace)
 	if err != nil {
 		return nil, err
 	}
-	if start, _ := in.Peek(len(magic)); string(start) == magic {
-		r.source, err = newChunkSource(r, in)
-	} else if foreign.IsSmalloclog(start) {
-		r.source, err = newSmalloclogSource(r, in)
-	} else {
-		r.source, err = newLineSource(r, in)
-	}
+	return newReader(content)
+}
+
+func newReader(content *unpack.Content) (*Reader, error) {
+	r := &Reader{batch: make([]Event, batchSize), release: content.Close, counts: make([]uint64, 0, 16), warnings: content.Warnings}
+	var err error
+	r.source, err = r.recognise(content)
 	if err != nil {
 		r.Close()
 		return nil, err
 	}
 	return r, nil
+}
+
+// isTrace says whether a file in a zip starts as a trace does.
+func isTrace(file io.Reader) bool {
+	content, err := unpack.Decompress(file)
+	if err != nil {
+		return false
+	}
+	r, err := newReader(content)
+	if err != nil {
+		return false
+	}
+	r.Close()
+	return true
 }
 
 // Only makes Scan pass over the events of all other processes, which is quicker than reading
