@@ -17,7 +17,7 @@ import (
 	"github.com/klauspost/compress/zstd"
 )
 
-var textFixtures = []string{"v1", "pageslab", "mtrace", "android", "valgrind", "heaptrack", "heaptrack-raw"}
+var textFixtures = []string{"v1", "pageslab", "mtrace", "android", "valgrind", "valgrind-3.27", "heaptrack", "heaptrack-raw"}
 
 func fixture(t testing.TB, name string) string {
 	text, err := os.ReadFile(testkit.Path("testdata/traces/" + name + ".txt"))

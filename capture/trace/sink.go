@@ -67,3 +67,10 @@ func (f *foreignSink) AddSymbol(s foreign.Symbol) error {
 	_, err := f.reader.catalog.add(symbolTable, &symbol)
 	return err
 }
+
+func (f *foreignSink) AddOmission(process foreign.ProcessID) error {
+	_, err := f.reader.catalog.add(omissionTable, &Omission{Process: ProcessID(process), Cause: Bypassed})
+	return err
+}
+
+func (f *foreignSink) Warn(format string, arguments ...any) { f.reader.warn(format, arguments...) }

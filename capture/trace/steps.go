@@ -64,43 +64,16 @@ func newSmalloclogSource(r *Reader, in *bufio.Reader) (source, error) {
 	return s, nil
 }
 
-// A lineFormat is one text format, ours or another tool's.
-type lineFormat struct {
-	origin    Origin
-	endLine   string // the line that ends a whole file, if there is one
-	newParser func(*stepSource) lines.Parser
-}
-
-func lineFormats() []lineFormat {
-	formats := []lineFormat{{Origin{Format: "heaptape"}, textEnd, newTextParser}}
-	for _, format := range foreign.TextFormats() {
-		formats = append(formats, lineFormat{
-			origin:    Origin{Format: format.Name, Lacks: Lack(format.Lacks)},
-			newParser: func(s *stepSource) lines.Parser { return format.NewParser(s.scanner, (*foreignSink)(s)) },
-		})
-	}
-	return formats
-}
-
-// newLineSource reads a text file in the format that recognises the most of its start.
+// newLineSource reads a text file, in whichever format it is.
 func newLineSource(r *Reader, in *bufio.Reader) (source, error) {
 	scanner := lines.NewScanner(in)
-	var best lineFormat
-	bestScore := 0
-	for _, format := range lineFormats() {
-		score := scanner.Score(func(scratch *lines.Scanner) lines.Parser {
-			return format.newParser(&stepSource{reader: &Reader{}, scanner: scratch})
-		})
-		if score > bestScore {
-			best, bestScore = format, score
-		}
+	format, err := chooseLineFormat(scanner)
+	if err != nil {
+		return nil, err
 	}
-	if bestScore == 0 {
-		return nil, scanner.Unrecognised()
-	}
-	r.catalog.Origin, r.scanner = best.origin, scanner
+	r.catalog.Origin, r.scanner = format.origin, scanner
 	s := &stepSource{reader: r, scanner: scanner, step: scanner.Step}
-	scanner.Start(lines.Format{Name: best.origin.Format, Parse: best.newParser(s), EndLine: best.endLine}, lineListener{r})
+	scanner.Start(lines.Format{Name: format.origin.Format, Parse: format.newParser(s), EndLine: format.endLine}, lineListener{r})
 	return s, nil
 }
 

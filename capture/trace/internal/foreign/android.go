@@ -47,6 +47,9 @@ func (p *androidParser) parse(line []byte) error {
 		}
 		return lines.ErrStray
 	}
+	if len(p.threads) == 0 && len(rest) > 0 && !lines.IsDigit(rest[0]) && rest[0] != '(' {
+		return lines.ErrStray // a sentence, such as "1: free beef"
+	}
 	f = lines.Fields{Rest: rest}
 	var addr, old, size, align uint64
 	if kind == ThreadEnd {

@@ -15,6 +15,8 @@ import (
 type TextFormat struct {
 	Name  string
 	Lacks Lack
+	// Distinctive says that other text never holds a line of this format by chance.
+	Distinctive bool
 	// NewParser returns the parser for one file, whose lines the scanner will give it.
 	NewParser func(*lines.Scanner, Sink) lines.Parser
 }

@@ -22,8 +22,7 @@ var pageSlabFormat = TextFormat{
 			f := lines.Fields{Rest: lines.SkipSpace(line[1:])}
 			text := f.Rest
 			addr := s.Address(&f)
-			// Without its 0x, only a long number is told from a sentence that starts with "a".
-			if !lines.HasHexPrefix(text) && len(text) > 1 && !isLongNumber(text, &f) {
+			if !lines.HasHexPrefix(text) && !isBareAddress(text, &f) {
 				return lines.ErrStray
 			}
 			switch {
@@ -38,7 +37,14 @@ var pageSlabFormat = TextFormat{
 	},
 }
 
-// isLongNumber says whether what f has just read from text is an address, and no word such as "face".
-func isLongNumber(text []byte, f *lines.Fields) bool {
-	return f.Err == nil && f.Digits >= 4 && bytes.ContainsAny(text[:f.Digits], "0123456789(")
+// isBareAddress says whether what f has just read from text, which has no 0x, was meant as an address.
+// It must be told from a word such as "face", and from the numbers in "a 2024 study" and "a 1000 64".
+func isBareAddress(text []byte, f *lines.Fields) bool {
+	switch {
+	case len(text) == 0 || string(text) == "0": // missing, null, or cut
+		return true
+	case f.Err != nil || !bytes.ContainsAny(text[:f.Digits], "0123456789("):
+		return false
+	}
+	return f.Digits >= 7 || f.Digits >= 4 && (!f.More() || text[0] == '(')
 }

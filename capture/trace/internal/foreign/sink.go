@@ -14,6 +14,10 @@ type Sink interface {
 	AddLocation(Location) (LocationID, error)
 	AddStack(caller StackID, innermost LocationID) (StackID, error)
 	AddSymbol(Symbol) error
+	// AddOmission says that some of a process's calls are missing or unsure, so blocks may be unpaired.
+	AddOmission(ProcessID) error
+	// Warn tells the user of a doubt about the file.
+	Warn(format string, arguments ...any)
 }
 
 // The types here mean what those of the same names in package trace do, which explains them.

@@ -3,32 +3,40 @@ package foreign
 import (
 	"bytes"
 	"errors"
+	"maps"
 	"math"
-	"strconv"
+	"slices"
 	"strings"
 
 	"github.com/heaptape/heaptape/capture/trace/internal/lines"
 )
 
 // valgrind --trace-malloc=yes. It prints a call before making it and the result afterwards, so a
-// complaint, a nested call or another thread's call may come between the two.
+// complaint, the program's output, or another thread's or process's call may come between the two.
+// A process prints its "--PID--" only where it believes that a line starts.
+//
+// This file splits lines into calls and results. valgrind_calls.go reads a call's arguments, and
+// valgrind_pairing.go gives each result to its call.
 var valgrindFormat = TextFormat{
-	Name: "valgrind", Lacks: NoThreads | NoTimes | NoStacks,
+	Name: "valgrind", Lacks: NoThreads | NoTimes | NoStacks, Distinctive: true,
 	NewParser: func(s *lines.Scanner, sink Sink) lines.Parser {
-		return (&valgrindParser{scanner: s, sink: sink, processes: map[uint64]*valgrindProcess{}}).parse
+		p := &valgrindParser{scanner: s, sink: sink, processes: map[uint64]*valgrindProcess{}, warned: map[string]bool{}}
+		s.AtEnd(p.finish)
+		return p.parse
 	},
 }
 
 type valgrindParser struct {
 	scanner   *lines.Scanner
 	sink      Sink
-	processes map[uint64]*valgrindProcess
+	processes map[uint64]*valgrindProcess // by pid
+	midLine   []*valgrindProcess          // those whose next words will have no prefix, the latest last
+	hasCalls  bool
+	warned    map[string]bool // by the warning's format
 }
 
-type valgrindProcess struct {
-	thread  ThreadID
-	pending []Event // calls that wait for their results; Kind is zero for one that is no allocation
-}
+var errNoValgrindCalls = errors.New("this is a valgrind log with no heap calls in it; " +
+	"run valgrind with --trace-malloc=yes, or use `heaptape record`")
 
 // valgrindPrefix finds "--PID--" or "==PID==", which may hold a time stamp too, and may follow
 // output of the program's that had no line end.
@@ -55,157 +63,164 @@ func valgrindPrefix(line []byte) (pid uint64, mark byte, rest []byte) {
 }
 
 func (p *valgrindParser) parse(line []byte) error {
-	pid, mark, rest := valgrindPrefix(line)
-	if pid == 0 {
+	var pid uint64 // whose words come next
+	if n := len(p.midLine); n > 0 {
+		pid = p.midLine[n-1].pid
+	}
+	verdict, prefixed := lines.ErrStray, false
+	for rest := line; len(rest) > 0; {
+		afterCall := verdict == nil
+		if result, ok := cutValgrindResult(rest); ok && pid != 0 {
+			return p.parseResult(pid, result, afterCall, prefixed)
+		}
+		if name, arguments, ok := cutValgrindCall(rest); ok && pid != 0 {
+			var err error
+			rest, err = p.parseCall(pid, name, arguments)
+			if err != nil {
+				return err
+			}
+			verdict, prefixed = nil, false
+			continue
+		}
+		next, mark, after := valgrindPrefix(rest)
+		if next == 0 {
+			return p.otherText(rest, verdict)
+		}
+		pid, prefixed, rest = next, true, after
+		p.endLine(p.processes[pid])
+		if verdict != nil {
+			verdict = lines.ErrRemark
+		}
+		if mark != '-' {
+			return p.parseMessage(pid, rest, verdict)
+		}
+	}
+	return verdict
+}
+
+// cutValgrindResult returns what follows the "=" that opens a result.
+func cutValgrindResult(text []byte) (result []byte, ok bool) {
+	result, ok = bytes.CutPrefix(text, []byte("="))
+	return lines.SkipSpace(result), ok && !bytes.HasPrefix(result, []byte("="))
+}
+
+// otherText judges the end of a line, which is no call or result. The verdict is that on its start.
+func (p *valgrindParser) otherText(text []byte, verdict error) error {
+	switch {
+	case verdict == lines.ErrStray:
+	case !p.scanner.Whole():
+		return errors.New("the call is cut short")
+	case verdict == lines.ErrRemark && bytes.Contains(text, []byte(") = 0x")):
+		return lines.ErrStray // a call that we do not know, which must not pass in silence
+	}
+	return verdict
+}
+
+// parseMessage reads one of the tool's messages to the user.
+func (p *valgrindParser) parseMessage(pid uint64, text []byte, verdict error) error {
+	p.scanner.SetUncut(true)
+	if command, ok := bytes.CutPrefix(text, []byte("Command:")); ok {
+		if _, err := p.start(pid, splitCommand(command)); err != nil {
+			return err
+		}
+	}
+	return verdict
+}
+
+// parseCall reads a call from after its opening bracket, and returns what follows it on the line.
+func (p *valgrindParser) parseCall(pid uint64, name string, text []byte) (rest []byte, err error) {
+	arguments, rest, closed := bytes.Cut(text, []byte(")"))
+	if !closed {
+		return nil, errors.New("the call's arguments do not end")
+	}
+	call, err := readValgrindCall(name, arguments)
+	if err != nil {
+		return nil, err
+	}
+	process, err := p.process(pid)
+	if err != nil {
+		return nil, err
+	}
+	p.hasCalls = true
+	rest = lines.SkipSpace(rest)
+	if result, ok := cutValgrindResult(rest); ok && call.reply == noReply && (string(result) == "0" || string(result) == "0x0") {
+		rest = nil // some releases print that a call was refused
+	}
+	p.scanner.SetUncut(call.Kind == Free)
+	p.endLine(process)
+	if call.reply == addressReply || call.reply == numberReply {
+		p.midLine = appendBounded(p.midLine, process)
+	}
+	call.Thread, call.line = process.thread, p.scanner.Number()
+	return rest, p.begin(process, call)
+}
+
+// parseResult reads what follows an "=", which comes straight after a call, after a prefix, or neither.
+func (p *valgrindParser) parseResult(pid uint64, text []byte, afterCall, prefixed bool) error {
+	if len(text) > 0 && !lines.IsDigit(text[0]) && !afterCall && !prefixed {
 		return lines.ErrStray
 	}
-	if mark != '-' {
-		p.scanner.SetUncut(true)
-		if command, ok := bytes.CutPrefix(rest, []byte("Command:")); ok {
-			return p.start(pid, splitCommand(command))
-		}
-		return nil
+	process, err := p.process(pid)
+	if err != nil {
+		return err
 	}
-	for len(rest) > 0 {
-		open := bytes.IndexByte(rest, '(')
-		if rest[0] == '=' {
-			return p.result(pid, lines.SkipSpace(rest[1:]))
-		}
-		if open <= 0 || !isValgrindCall(rest[:open]) {
-			if !p.scanner.Whole() {
-				return errors.New("the call is cut short")
+	if !prefixed && len(p.midLine) > 1 { // any of them may have printed it
+		for _, candidate := range p.midLine {
+			if err := p.doubt(candidate, p.scanner.Number(), valgrindAmbiguous); err != nil {
+				return err
 			}
-			return nil // one of valgrind's own remarks
 		}
-		var err error
-		rest, err = p.call(pid, string(rest[:open]), rest[open+1:])
-		if err != nil {
+	}
+	p.endLine(process)
+	return p.complete(process, text, afterCall && !prefixed)
+}
+
+// endLine notes that a process's next words will have a prefix.
+func (p *valgrindParser) endLine(process *valgrindProcess) {
+	if i := slices.Index(p.midLine, process); i >= 0 {
+		p.midLine = slices.Delete(p.midLine, i, i+1)
+	}
+}
+
+// process returns the latest process with a pid, which it starts if there is none.
+func (p *valgrindParser) process(pid uint64) (*valgrindProcess, error) {
+	if process := p.processes[pid]; process != nil {
+		return process, nil
+	}
+	return p.start(pid, nil)
+}
+
+// start begins a process. One that valgrind did not introduce by its command was forked.
+func (p *valgrindParser) start(pid uint64, command []string) (*valgrindProcess, error) {
+	if replaced := p.processes[pid]; replaced != nil {
+		if err := p.dropUnanswered(replaced); err != nil {
+			return nil, err
+		}
+	}
+	forked := command == nil && len(p.processes) > 0
+	id, err := p.sink.AddProcess(uint32(pid), command)
+	if err != nil {
+		return nil, err
+	}
+	thread, err := p.sink.AddThread(id, 0)
+	if err != nil {
+		return nil, err
+	}
+	p.processes[pid] = &valgrindProcess{id: id, pid: pid, thread: thread}
+	if forked {
+		p.sink.Event(Event{Kind: Gap, Thread: thread})
+	}
+	return p.processes[pid], nil
+}
+
+func (p *valgrindParser) finish() error {
+	if !p.hasCalls {
+		return errNoValgrindCalls
+	}
+	for _, pid := range slices.Sorted(maps.Keys(p.processes)) {
+		if err := p.dropUnanswered(p.processes[pid]); err != nil {
 			return err
 		}
 	}
 	return nil
-}
-
-func isValgrindCall(name []byte) bool {
-	switch string(name) {
-	case "malloc", "calloc", "realloc", "memalign", "aligned_alloc", "posix_memalign",
-		"free", "cfree", "free_sized", "free_aligned_sized", "reallocarray", "malloc_usable_size":
-		return true
-	}
-	// C++'s operators new and delete, by their mangled names and by their old ones.
-	isOperator := bytes.HasPrefix(name, []byte("_Zn")) || bytes.HasPrefix(name, []byte("_Zd")) ||
-		bytes.HasPrefix(name, []byte("__builtin_"))
-	return isOperator && !bytes.ContainsAny(name, " \t")
-}
-
-// start begins a process. One that valgrind did not introduce by its command was forked.
-func (p *valgrindParser) start(pid uint64, command []string) error {
-	forked := command == nil && len(p.processes) > 0
-	id, err := p.sink.AddProcess(uint32(pid), command)
-	if err != nil {
-		return err
-	}
-	thread, err := p.sink.AddThread(id, 0)
-	if err != nil {
-		return err
-	}
-	p.processes[pid] = &valgrindProcess{thread: thread}
-	if forked {
-		p.sink.Event(Event{Kind: Gap, Thread: thread})
-	}
-	return nil
-}
-
-// valgrindArguments reads a list such as "size 64, al 32". It returns the alignment apart from the rest.
-func valgrindArguments(list []byte) (plain [3]uint64, align uint64, err error) {
-	n := 0
-	for argument := range bytes.SplitSeq(list, []byte(",")) {
-		label, value := lines.CutField(lines.SkipSpace(argument))
-		if len(value) == 0 {
-			value = label
-		}
-		number, err := strconv.ParseUint(string(value), 0, 64)
-		if err != nil {
-			return plain, 0, errors.New("the argument " + lines.Quote(value) + " is no 64-bit number")
-		}
-		if string(label) == "al" {
-			align = number
-		} else if n < len(plain) {
-			plain[n] = number
-			n++
-		}
-	}
-	return plain, align, nil
-}
-
-// call reads a call from after its opening bracket, and returns what follows it on the line.
-func (p *valgrindParser) call(pid uint64, name string, text []byte) (rest []byte, err error) {
-	list, rest, closed := bytes.Cut(text, []byte(")"))
-	if !closed {
-		return nil, errors.New("the call's arguments do not end")
-	}
-	plain, align, err := valgrindArguments(list)
-	if err != nil {
-		return nil, err
-	}
-	if p.processes[pid] == nil {
-		if err := p.start(pid, nil); err != nil {
-			return nil, err
-		}
-	}
-	process, rest := p.processes[pid], lines.SkipSpace(rest)
-	var outer Event // the call that this one may be nested in
-	if n := len(process.pending); n > 0 {
-		outer = process.pending[n-1]
-	}
-	call := Event{Kind: Malloc, Size: plain[0], Align: align}
-	switch {
-	case strings.Contains(name, "free") || strings.HasPrefix(name, "_Zd") || strings.Contains(name, "delete"):
-		p.scanner.SetUncut(true)
-		partOfRealloc := outer.Kind == Realloc && outer.Size == 0 && outer.Old == plain[0]
-		if plain[0] != 0 && !partOfRealloc {
-			p.sink.Event(Event{Kind: Free, Thread: process.thread, Addr: plain[0]})
-		}
-		return rest, nil
-	case name == "malloc" && outer.Kind == Realloc && outer.Old == 0 && outer.Size == call.Size:
-		return rest, nil // part of a realloc of NULL
-	case name == "calloc":
-		call = Event{Kind: Calloc, Size: product(plain[0], plain[1])}
-		if call.Size == math.MaxUint64 && !bytes.HasPrefix(rest, []byte("=")) {
-			p.sink.Event(Event{Kind: Calloc, Thread: process.thread, Size: call.Size}) // valgrind prints no result for this
-			return rest, nil
-		}
-	case name == "realloc":
-		call = Event{Kind: Realloc, Old: plain[0], Size: plain[1]}
-	case name == "reallocarray":
-		call = Event{Kind: Realloc, Old: plain[0], Size: product(plain[1], plain[2])}
-	case name == "malloc_usable_size":
-		call = Event{}
-	case align != 0:
-		call.Kind = Memalign
-	}
-	if len(process.pending) > 1000 { // results that never came
-		process.pending = process.pending[:0]
-	}
-	process.pending = append(process.pending, call)
-	return rest, nil
-}
-
-// result completes the process's latest pending call.
-func (p *valgrindParser) result(pid uint64, text []byte) error {
-	process := p.processes[pid]
-	if process == nil || len(process.pending) == 0 {
-		return lines.ErrStray
-	}
-	call := process.pending[len(process.pending)-1]
-	process.pending = process.pending[:len(process.pending)-1]
-	if call.Kind == 0 {
-		return nil
-	}
-	f := lines.Fields{Rest: text}
-	call.Thread, call.Addr = process.thread, p.scanner.Address(&f)
-	if f.Err == nil {
-		p.sink.Event(call)
-	}
-	return f.Err
 }

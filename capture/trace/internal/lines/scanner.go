@@ -4,7 +4,6 @@ package lines
 
 import (
 	"bufio"
-	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -18,6 +17,10 @@ type Parser func(line []byte) error
 
 // ErrStray marks a line of something else, such as a prompt or the program's own output.
 var ErrStray = errors.New("not a line of this format")
+
+// ErrRemark marks a line that belongs in the format but is no record, such as a tool's banner.
+// It is not counted as a stray, but nor does it show that a file is a trace.
+var ErrRemark = errors.New("not a record")
 
 // A Listener hears what was wrong with a file that could still be read.
 type Listener interface {
@@ -35,16 +38,16 @@ type Format struct {
 }
 
 const (
-	sampleSize  = 1 << 20  // bytes at the start of a file by which its format is chosen
-	smallFile   = 16 << 10 // a file shorter than this is spared a buffer of sampleSize
-	enoughScore = 200
+	sampleSize = 1 << 20  // bytes at the start of a file by which its format is chosen
+	smallFile  = 16 << 10 // a file shorter than this is spared a buffer of sampleSize
 )
 
-// A Scanner reads one text file. Choose its format with Score, call Start, and then Step until an error.
+// A Scanner reads one text file. Choose its format with Try, call Start, and then Step until an error.
 type Scanner struct {
 	splitter
 	format   Format
 	listener Listener
+	atEnd    func() error
 
 	number    uint64 // of the current line, from 1
 	whole     bool   // the current line has its line end
@@ -58,7 +61,7 @@ type Scanner struct {
 	strayBytes int    // since the last record
 }
 
-// NewScanner reads the start of a file, for Score.
+// NewScanner reads the start of a file, for Try.
 func NewScanner(in *bufio.Reader) *Scanner {
 	s := &Scanner{splitter: splitter{in: decodeText(in), buffer: make([]byte, smallFile)}}
 	s.readMore()
@@ -67,41 +70,6 @@ func NewScanner(in *bufio.Reader) *Scanner {
 	}
 	s.fill()
 	return s
-}
-
-// Score says how much of the start of the file a parser recognises, with zero for none of it.
-// The parser works on a scratch Scanner, so nothing is consumed.
-func (s *Scanner) Score(newParser func(*Scanner) Parser) int {
-	scratch := &Scanner{splitter: splitter{pending: s.pending, inErr: io.EOF}, whole: true}
-	parse, score := newParser(scratch), 0
-	for score < enoughScore {
-		line, _, err := scratch.nextLine()
-		if err != nil {
-			break
-		}
-		line = trim(line)
-		if len(line) == 0 {
-			continue
-		}
-		switch err := parse(line); {
-		case err == nil:
-			score += 2
-		case err != ErrStray:
-			score++ // so that the user hears what is wrong with it
-		}
-	}
-	return score
-}
-
-// Unrecognised returns the error for a file on which no parser scored.
-func (s *Scanner) Unrecognised() error {
-	switch {
-	case s.inErr != nil && s.inErr != io.EOF:
-		return fmt.Errorf("damaged near its start: %w", s.inErr)
-	case len(bytes.TrimSpace(s.pending)) == 0 && s.inErr == io.EOF:
-		return errors.New("the file is empty")
-	}
-	return fmt.Errorf("not a trace in a format that heaptape reads (it begins %s)", Quote(s.pending))
 }
 
 // Start sets the file's format.
@@ -123,6 +91,9 @@ func (s *Scanner) SetUncut(uncut bool) { s.uncut = uncut }
 // End says that the current line is the format's EndLine.
 func (s *Scanner) End() { s.ended = true }
 
+// AtEnd gives a function to call after the last line. Its error is the file's.
+func (s *Scanner) AtEnd(finish func() error) { s.atEnd = finish }
+
 // Step parses the next line. It returns io.EOF at the end of the file, even of one that was cut.
 func (s *Scanner) Step() error {
 	s.number++
@@ -140,7 +111,7 @@ func (s *Scanner) Step() error {
 	s.whole, s.uncut = whole, false
 	s.read++
 	switch err := s.format.Parse(line); {
-	case err == nil:
+	case err == nil || err == ErrRemark:
 		s.strayBytes = 0
 		if !whole && !s.uncut && !s.ended {
 			s.listener.Warn("the last line, %d, has no line end; it is taken as whole, but may have been cut", s.number)
@@ -175,6 +146,11 @@ func (s *Scanner) skip(raw []byte) error {
 func (s *Scanner) stop(cause error) error {
 	if cause != io.EOF && !errors.Is(cause, io.ErrUnexpectedEOF) {
 		return fmt.Errorf("line %d: %w", s.number, cause)
+	}
+	if s.atEnd != nil {
+		if err := s.atEnd(); err != nil {
+			return err
+		}
 	}
 	if s.strays > 0 {
 		s.listener.Warn("skipped %d of %d lines that are no %s records, the first at line %d", s.strays, s.read, s.format.Name, s.firstStray)
