@@ -108,9 +108,12 @@ func (p *heaptrackParser) emit(kind Kind, stack StackID, addr, size uint64) {
 
 // parseVersion reads the "v" line, which opens the file.
 func (p *heaptrackParser) parseVersion(letter byte, f *lines.Fields) error {
+	if letter != 'v' {
+		return lines.ErrStray
+	}
 	f.Hex("version")
 	format := f.Hex("file version")
-	if letter != 'v' || f.Err != nil || f.More() {
+	if f.Err != nil || f.More() {
 		return lines.ErrStray
 	}
 	p.started, p.sized = true, format >= 3
