@@ -98,7 +98,7 @@ func (c *Checker) checkBatch(b *batch) (calls uint64) {
 func (c *Checker) doubts() (warnings []string) {
 	if c.excused > 0 {
 		warnings = append(warnings, units.Plural(c.excused, "call")+" did not pair up with the calls before; "+
-			"that is no fault where calls went round the shim, so real faults may hide among them")
+			"that is no fault where the trace lacks some calls, so real faults may hide among them")
 	}
 	if c.idle.returned > 0 {
 		warnings = append(warnings, units.Plural(c.idle.returned, "process")+" made calls after seeming to have ended; "+
