@@ -34,12 +34,12 @@ func mainJob(t *testing.T, heaptape, path string) (home string) {
 	} {
 		command := exec.Command(heaptape, strings.Fields(step[0])...)
 		command.Dir, command.Env = home, []string{"HOME=" + home, "PATH=" + path}
-if os.Getuid() == 0 {
+		if os.Getuid() == 0 {
 			command.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: 65534, Gid: 65534}}
 		}
 		output, err := command.CombinedOutput()
 		testkit.Contains(t, string(output), step[1])
-if err != nil || strings.Contains(string(output), " failed\n") {
+		if err != nil || strings.Contains(string(output), " failed\n") {
 			t.Fatalf("%s: %v\n%s", step[0], err, output)
 		}
 	}
