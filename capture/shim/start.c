@@ -112,7 +112,7 @@ static void *find_vdso_clock(void) {
 
 static bool python_uses_malloc(void) {
     const char *value = find_variable(first_environment(), "PYTHONMALLOC=");
-    return value && text_length(value, 6) == 6 && memcmp(value, "malloc", 6) == 0;
+    return value && after_prefix(value, "malloc");
 }
 
 static void connect_to_recorder(void) {
