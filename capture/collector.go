@@ -10,7 +10,7 @@ import (
 )
 
 // A collector turns what the shim writes into a trace. It is the rings' Listener, and hands each
-// kind of news to the file that deals with it: processes.go, stacks.go, programs.go or bypasses.go.
+// kind of news to the file that deals with it: processes.go, stacks.go, touches.go, programs.go or bypasses.go.
 type collector struct {
 	clock    *rings.Clock
 	merger   *rings.Merger
@@ -18,6 +18,7 @@ type collector struct {
 	warnings warnings
 	output   *output
 	growth   growth
+	touches  touches
 
 	processTable
 	stacks   *stackTable
@@ -27,6 +28,7 @@ type collector struct {
 func newCollector(memory *rings.Memory, origin trace.Origin, out io.Writer, maxSize int64) (c *collector, err error) {
 	c = &collector{clock: memory.Clock, catalog: trace.Catalog{Origin: origin}, processTable: newProcessTable()}
 	c.merger = rings.NewMerger(memory, c)
+	c.touches = newTouches(&c.catalog, c.clock.Start)
 	c.warnings = warnings{&c.catalog}
 	c.stacks, c.programs = newStackTable(&c.catalog), newPrograms(c.warnings, c.omit)
 	c.output, err = newOutput(out, &c.catalog, c.stacks, maxSize)
@@ -35,6 +37,7 @@ func newCollector(memory *rings.Memory, origin trace.Origin, out io.Writer, maxS
 
 func (c *collector) Events(events []trace.Event) {
 	c.growth.observe(events)
+	c.touches.observe(events)
 	c.output.write(events, c.merger.Calls)
 }
 
@@ -91,6 +94,9 @@ func (c *collector) tidy() {
 // finish completes the catalog.
 func (c *collector) finish() {
 	c.updateNames()
+	for _, p := range c.processes {
+		c.closeBooks(p)
+	}
 	c.stacks.nameLocations(true)
 	c.programs.finish()
 }

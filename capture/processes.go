@@ -15,7 +15,7 @@ import (
 	"github.com/heaptape/heaptape/internal/procfs"
 )
 
-// This file keeps the catalog's processes and threads: their pids, names, endings and RSS.
+// This file keeps the catalog's processes and threads: their pids, names and endings.
 
 // A pidKey names a process wherever it is. A pid alone does not: each namespace has its own.
 type pidKey struct{ namespace, pid uint32 }
@@ -44,7 +44,7 @@ type process struct {
 	executable string
 	stacks     processStacks
 	omitted    []trace.Cause
-	rss        uint64
+	usage
 
 	execing bool // it has called exec, and that has not failed
 	gone    bool // it is known to have ended
@@ -204,21 +204,6 @@ func (c *collector) isVisible(p *process) bool {
 	return p.pids.InProc != 0 && !p.execing && !p.gone && c.merger.HasThreads(p.number)
 }
 
-// sampleRSS leaves out shared memory, so that our rings do not count.
-func (c *collector) sampleRSS() {
-	for _, p := range c.processes {
-		if !c.isVisible(p) {
-			continue
-		}
-		status := procfs.Status(p.pids.InProc)
-		if rss := status.Bytes("RssAnon") + status.Bytes("RssFile"); rss != 0 && rss != p.rss {
-			c.growth.observeRSS(p.rss, rss)
-			p.rss = rss
-			c.merger.Insert(p.number, trace.Event{Kind: trace.RSS, Size: rss})
-		}
-	}
-}
-
 // updateNames picks up the names of threads that have been active, which another thread may have
 // set, and gives forked processes their parents' commands.
 func (c *collector) updateNames() {
@@ -279,6 +264,7 @@ func (c *collector) hasBeenReaped(p *process) bool {
 
 func (c *collector) forget(p *process) {
 	c.merger.Forget(p.number)
+	c.closeBooks(p)
 	delete(c.processes, p.number)
 	for _, key := range c.keysOf(p) {
 		c.byKey[key] = slices.DeleteFunc(c.byKey[key], func(other *process) bool { return other == p })

@@ -30,7 +30,7 @@ type recorder struct {
 	firstOn   time.Duration
 	delaying  bool
 
-	nextRSS, nextTidy, flushedAt time.Duration
+	nextRSS, nextLook, nextTidy, flushedAt time.Duration
 
 	watched    *launch.Program // if it is no child of ours
 	idleRounds int
@@ -89,6 +89,11 @@ func (r *recorder) doChores(now time.Duration) {
 		c.sampleRSS()
 		took := time.Since(r.memory.Clock.Start) - now
 		r.nextRSS = now + rssEvery + 50*took // at most 2% of the time
+	}
+	if now >= r.nextLook && r.on { // apart from the RSS, as a block of many gigabytes takes far longer
+		began := time.Now()
+		c.lookAtLargeBlocks()
+		r.nextLook = now + rssEvery + 20*time.Since(began)
 	}
 	due := now >= r.nextTidy
 	if due {

@@ -27,6 +27,9 @@ type Catalog struct {
 	Warnings  []Warning  // the doubts of whatever made the trace
 	Cuts      []Cut      // the stacks that lack their outer frames
 	Omissions []Omission // the processes that made calls which are not in the trace
+
+	Touches    []Touch     // the large blocks that the program wrote only in part
+	Footprints []Footprint // the processes whose resident memory was measured
 }
 
 // Process returns the entry for an ID, which must not be zero.
@@ -142,3 +145,20 @@ const (
 	// UnseenAllocator means that the process has another heap, none of whose calls were seen.
 	UnseenAllocator Cause = 2
 )
+
+// A Touch says how much of a large block the program wrote before it was freed or reallocated.
+// The first three fields are those of the [Event] that gave the block.
+type Touch struct {
+	Thread  ThreadID // that made the call
+	Time    int64    // of the call
+	Size    uint64   // that it asked for
+	Written uint64   // the bytes of the block's pages that were in use; an estimate
+}
+
+// A Footprint is what was measured of a process's resident memory, over its whole life.
+type Footprint struct {
+	Process       ProcessID // the one measured
+	Allocator     string    // "glibc", "jemalloc", "mimalloc" or "tcmalloc"; empty if it is not known
+	PeakAnonymous uint64    // the most that was resident and no file's: the heap, stacks, data and its own mappings
+	Samples       uint64    // how many times it was measured
+}

@@ -29,6 +29,8 @@ const (
 	tagEnd
 	tagCut
 	tagOmission
+	tagTouch
+	tagFootprint
 )
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)

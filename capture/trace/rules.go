@@ -79,6 +79,10 @@ func (r *rules) referencesAreDefined(id uint64, entry any) bool {
 		return e.Stack != 0 && r.has(stackTable, uint32(e.Stack))
 	case *Omission:
 		return r.has(processTable, uint32(e.Process))
+	case *Touch:
+		return r.has(threadTable, uint32(e.Thread))
+	case *Footprint:
+		return r.has(processTable, uint32(e.Process))
 	}
 	return true
 }

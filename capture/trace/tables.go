@@ -63,6 +63,8 @@ const (
 	warningTable
 	cutTable
 	omissionTable
+	touchTable
+	footprintTable
 	tableCount
 )
 
@@ -146,6 +148,26 @@ var tables = [tableCount]table{
 		layout: newLayout[Omission](
 			field{name: "Process", key: "process"},
 			field{name: "Cause", key: "cause"},
+		),
+	},
+	touchTable: {
+		tag: tagTouch, keyword: "touch", limit: limits.Frames,
+		slice: func(c *Catalog) any { return &c.Touches },
+		layout: newLayout[Touch](
+			field{name: "Thread", key: "thread"},
+			field{name: "Time", key: "time"},
+			field{name: "Size", key: "size"},
+			field{name: "Written", key: "written"},
+		),
+	},
+	footprintTable: {
+		tag: tagFootprint, keyword: "footprint", limit: limits.Threads,
+		slice: func(c *Catalog) any { return &c.Footprints },
+		layout: newLayout[Footprint](
+			field{name: "Process", key: "process"},
+			field{name: "Allocator", key: "allocator"},
+			field{name: "PeakAnonymous", key: "peak-anonymous"},
+			field{name: "Samples", key: "samples"},
 		),
 	},
 }

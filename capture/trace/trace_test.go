@@ -16,16 +16,18 @@ import (
 
 func fullCatalog() *trace.Catalog {
 	return &trace.Catalog{
-		Origin:    trace.Origin{Format: "heaptape", Lacks: trace.NoTimes, Started: 12345},
-		Processes: []trace.Process{{PID: 7, Command: []string{"a b", "", "\"\n\x1b\xff"}}, {PID: 8, Parent: 1, Start: 3}},
-		Threads:   []trace.Thread{{Process: 1, TID: 7, Name: "main"}, {Process: 1, TID: 9}, {Process: 1}, {Process: 2, TID: 8}},
-		Modules:   []trace.Module{{Path: "/bin/a", BuildID: "abcd"}},
-		Locations: []trace.Location{{Module: 1, Address: 0x1010}, {Address: math.MaxUint64}},
-		Stacks:    []trace.Stack{{Location: 1}, {Caller: 1, Location: 2}},
-		Symbols:   []trace.Symbol{{Module: 1, Start: 0x1000, Size: 0x20, Name: "f", File: "f.c", Line: 3}},
-		Warnings:  []trace.Warning{{Text: "a doubt"}},
-		Cuts:      []trace.Cut{{Stack: 1, Reason: trace.CutByRule}},
-		Omissions: []trace.Omission{{Process: 1, Cause: trace.UnseenAllocator}, {Process: 2, Cause: trace.Bypassed}},
+		Origin:     trace.Origin{Format: "heaptape", Lacks: trace.NoTimes, Started: 12345},
+		Processes:  []trace.Process{{PID: 7, Command: []string{"a b", "", "\"\n\x1b\xff"}}, {PID: 8, Parent: 1, Start: 3}},
+		Threads:    []trace.Thread{{Process: 1, TID: 7, Name: "main"}, {Process: 1, TID: 9}, {Process: 1}, {Process: 2, TID: 8}},
+		Modules:    []trace.Module{{Path: "/bin/a", BuildID: "abcd"}},
+		Locations:  []trace.Location{{Module: 1, Address: 0x1010}, {Address: math.MaxUint64}},
+		Stacks:     []trace.Stack{{Location: 1}, {Caller: 1, Location: 2}},
+		Symbols:    []trace.Symbol{{Module: 1, Start: 0x1000, Size: 0x20, Name: "f", File: "f.c", Line: 3}},
+		Warnings:   []trace.Warning{{Text: "a doubt"}},
+		Cuts:       []trace.Cut{{Stack: 1, Reason: trace.CutByRule}},
+		Omissions:  []trace.Omission{{Process: 1, Cause: trace.UnseenAllocator}, {Process: 2, Cause: trace.Bypassed}},
+		Touches:    []trace.Touch{{Thread: 2, Time: 5, Size: 1 << 30, Written: 4096}},
+		Footprints: []trace.Footprint{{Process: 1, Allocator: "glibc", PeakAnonymous: 1 << 20, Samples: 3}},
 	}
 }
 
