@@ -8,7 +8,7 @@ import (
 // The public types are not aliases of the internal ones, since go doc would then hide their fields.
 
 func resultOf(r *timing.Result) *Result {
-	result := &Result{Threads: r.Threads, PeakBytes: r.PeakBytes, Warnings: r.Warnings}
+	result := &Result{Threads: r.Threads, PeakBytes: r.PeakBytes, Warnings: r.Warnings, Calibration: (*Calibration)(r.Calibration)}
 	for _, t := range r.Allocators {
 		result.Allocators = append(result.Allocators, timingOf(t))
 	}
@@ -17,10 +17,11 @@ func resultOf(r *timing.Result) *Result {
 
 func timingOf(t timing.Timing) Timing {
 	row := Timing{
-		Name: t.Name, Library: t.Library, Error: t.Error,
+		Name: t.Name, Library: t.Library, Error: t.Error, Environment: t.Environment,
 		Ops: t.Ops, Runs: t.Runs, WallNs: t.WallNs, Verdict: t.Verdict,
 		NsPerOp: t.NsPerOp, NsPerOpMin: t.NsPerOpMin, NsPerOpMax: t.NsPerOpMax, HarnessNsPerOp: t.HarnessNsPerOp,
-		PeakRSSBytes: t.PeakRSSBytes, PageTableBytes: t.PageTableBytes, PageFaults: t.PageFaults,
+		PeakRSSBytes: t.PeakRSSBytes, MeanRSSBytes: t.MeanRSSBytes, FinalRSSBytes: t.FinalRSSBytes,
+		PageTableBytes: t.PageTableBytes, PageFaults: t.PageFaults,
 		Failed: t.Failed, Counters: t.Counters, Table: (*Table)(t.Table), Breakdown: (*Breakdown)(t.Breakdown),
 		Late: (*Latency)(t.Late), Verified: verdictOf(t.Verified),
 	}

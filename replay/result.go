@@ -6,6 +6,17 @@ type Result struct {
 	Threads    int      `json:"threads"`    // the recorded threads that made calls
 	PeakBytes  uint64   `json:"peak_bytes"` // the most requested bytes that were live at once
 	Warnings   []string `json:"warnings"`   // doubts about the trace or the figures
+
+	// Calibration is nil if the process was too brief to measure or the trace is another tool's, at a
+	// recorded pace, and unless blocks are touched as recorded.
+	Calibration *Calibration `json:"calibration,omitempty"`
+}
+
+// A Calibration holds a replay against the recording, under the allocator that the program used.
+type Calibration struct {
+	Allocator     string `json:"allocator"`      // as in [Allocator]
+	RecordedBytes uint64 `json:"recorded_bytes"` // the peak of anonymous memory: the heap, stacks, data and the program's own mappings
+	ReplayedBytes uint64 `json:"replayed_bytes"` // the replay's peak RSS, which is the heap's alone
 }
 
 // A Timing is one allocator's figures: medians over the runs, with the runner's own memory and
@@ -14,6 +25,8 @@ type Timing struct {
 	Name    string `json:"name"`              // as in [Allocator]
 	Library string `json:"library,omitempty"` // the file that the calls were seen to reach
 	Error   string `json:"error,omitempty"`   // why it could not be run, or how it crashed
+	// Environment holds the variables that gave it the settings in its name, as NAME=VALUE.
+	Environment []string `json:"environment,omitempty"`
 
 	Ops            uint64  `json:"ops"`               // calls in each run
 	Runs           int     `json:"runs"`              // timed runs
@@ -23,10 +36,12 @@ type Timing struct {
 	HarnessNsPerOp float64 `json:"harness_ns_per_op"` // the part of NsPerOp that an idle allocator takes too
 	WallNs         uint64  `json:"wall_ns"`           // a run's time, with touching and page faults
 	// Verdict is "fastest", "tie" (with the fastest, within the noise) or "slower". It is empty
-	// with one allocator, one run, or a recorded pace.
+	// with one allocator, one run, or a recorded pace, and for one that refused a request.
 	Verdict string `json:"verdict,omitempty"`
 
 	PeakRSSBytes   uint64            `json:"peak_rss_bytes"`     // resident memory at its highest
+	MeanRSSBytes   uint64            `json:"mean_rss_bytes"`     // on average over the calls
+	FinalRSSBytes  uint64            `json:"final_rss_bytes"`    // and after the last
 	PageTableBytes uint64            `json:"page_table_bytes"`   // the kernel's page tables at their largest
 	PageFaults     uint64            `json:"page_faults"`        // minor and major
 	Failed         uint64            `json:"failed"`             // requests that the allocator refused

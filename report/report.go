@@ -105,7 +105,7 @@ type Summary struct {
 	RecordedRSSBytes uint64 `json:"recorded_rss_bytes"` // the most that the real process had resident
 	WasteBytes       uint64 `json:"waste_bytes"`        // added by rounding up to smalloc's classes, over the run
 	PeakWasteBytes   uint64 `json:"peak_waste_bytes"`   // the same, in the blocks live at the peak
-	ResidentBytes    uint64 `json:"resident_bytes"`     // that smalloc would keep, if every block is written
+	ResidentBytes    uint64 `json:"resident_bytes"`     // that smalloc would keep, for what the program wrote
 	PageTableBytes   uint64 `json:"page_table_bytes"`   // that the kernel would need for those
 	Complete         bool   `json:"complete"`           // the trace reached its proper end
 	TruncatedStacks  uint64 `json:"truncated_stacks"`   // allocating calls whose stacks lack their outer frames

@@ -55,7 +55,7 @@ type Policy struct {
 	TargetCapacity   uint64 `json:"target_capacity"`   // the slots that that class has
 	ClassOverflows   uint64 `json:"class_overflows"`   // requests that had to go to a larger class
 	Failed           uint64 `json:"failed"`            // blocks that were refused
-	ResidentBytes    uint64 `json:"resident_bytes"`    // that smalloc would keep, if every block is written
+	ResidentBytes    uint64 `json:"resident_bytes"`    // that smalloc would keep, for what the program wrote
 	PageTableBytes   uint64 `json:"page_table_bytes"`  // that the kernel would need for those
 	HugePageBytes    uint64 `json:"huge_page_bytes"`   // resident where transparent huge pages are always on
 	FillsASlab       bool   `json:"fills_a_slab"`      // so ResidentBytes may be too low

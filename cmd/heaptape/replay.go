@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"io"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -13,7 +14,7 @@ import (
 
 func replayCommand() *cobra.Command {
 	var (
-		options = replay.Options{Touch: "pages", Latency: true, Breakdown: true}
+		options = replay.Options{Touch: "recorded", Latency: true, Breakdown: true}
 		names   []string
 		pace    = "fast"
 		speed   float64
@@ -44,7 +45,7 @@ func replayCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			for _, name := range names {
+			for _, name := range joinSettings(names) {
 				options.Allocators = append(options.Allocators, replay.Allocator{Name: strings.TrimSpace(name), Smalloc: config})
 			}
 			var result *replay.Result
@@ -75,16 +76,32 @@ func replayCommand() *cobra.Command {
 	}
 	flags := command.Flags()
 	flags.StringSliceVar(&names, "allocator", []string{"smalloc"}, "the allocators to compare: smalloc; glibc, jemalloc, mimalloc, tcmalloc or a malloc library's path; "+
+		"the four take settings, as in glibc:arena_max=2; "+
 		"or our versions of the designs kingsley, pageslab, magazine and buddy")
 	addChoice(command, &pace, "pace", "as fast as it goes, or with the recorded gaps", "fast", "recorded")
 	flags.Float64Var(&speed, "speed", 1, "how many times faster than recorded, with --pace recorded")
 	flags.IntVar(&options.Runs, "runs", 5, "timed runs of each allocator (1 with --pace recorded)")
 	flags.BoolVar(&options.Serial, "serial", false, "replay on one thread, in the recorded order")
-	addChoice(command, &options.Touch, "touch", "what to write of each block: a byte a page, every byte, the first, or none", "pages", "all", "first", "none")
+	addChoice(command, &options.Touch, "touch", "what to write of each block: a byte of each page that the program used, or of all; every byte; the first; or none",
+		"recorded", "pages", "all", "first", "none")
 	flags.BoolVar(&options.Verify, "verify", false, "check each allocator's addresses, and that blocks keep their contents")
 	addProcessFlags(command, &options.PID, &options.Process)
 	flags.Lookup("process").Usage = "the same by its `number or name` in the report's table, or largest"
 	rules.add(command)
 	out.addFlags(command)
 	return command
+}
+
+var bareSetting = regexp.MustCompile(`^\w+=`)
+
+// joinSettings gives an allocator the settings that a comma has cut off it.
+func joinSettings(words []string) (names []string) {
+	for _, word := range words {
+		if last := len(names) - 1; last >= 0 && strings.Contains(names[last], ":") && bareSetting.MatchString(word) {
+			names[last] += ":" + word
+		} else {
+			names = append(names, word)
+		}
+	}
+	return names
 }

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"slices"
 
 	"github.com/heaptape/heaptape/cmd/heaptape/internal/render"
 	"github.com/heaptape/heaptape/replay"
@@ -42,7 +43,7 @@ func analyse(file io.ReadSeeker, path string) error {
 			p.Heading("Timed replay")
 			p.Say("Skipped: %v.", err)
 		} else {
-			timed.Warnings = nil // the report has them
+			timed.Warnings = slices.DeleteFunc(timed.Warnings, func(w string) bool { return slices.Contains(r.Warnings, w) })
 			p.Blocks = append(p.Blocks, render.Replay(timed).Blocks...)
 		}
 	}

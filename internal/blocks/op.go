@@ -34,8 +34,9 @@ func (k Kind) Ends() bool { return k == Free || k == Forget }
 // An Op is one step in the life of a heap.
 type Op struct {
 	Kind       Kind
-	Zeroed     bool  // it was a calloc
-	AlignShift uint8 // the log2 of the alignment
+	Zeroed     bool       // it was a calloc
+	AlignShift uint8      // the log2 of the alignment
+	Sparseness Sparseness // see Written
 	Block      ID
 	Thread     trace.ThreadID
 	Stack      trace.StackID

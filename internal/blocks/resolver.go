@@ -50,6 +50,7 @@ type resolver struct {
 	catalog   *trace.Catalog
 	namesakes map[string]trace.ThreadID
 	filter    filter
+	touches   touches
 	byAddress addressMap
 	resizing  map[resizing]ID
 	blocks    []block
@@ -58,8 +59,9 @@ type resolver struct {
 	ops       []Op
 }
 
-func newResolver(catalog *trace.Catalog, f filter) *resolver {
-	return &resolver{catalog: catalog, namesakes: map[string]trace.ThreadID{}, filter: f, resizing: map[resizing]ID{}, blocks: make([]block, 1)}
+func newResolver(catalog *trace.Catalog, s *Source) *resolver {
+	return &resolver{catalog: catalog, namesakes: map[string]trace.ThreadID{},
+		filter: s.filter, touches: s.touches, resizing: map[resizing]ID{}, blocks: make([]block, 1)}
 }
 
 func (r *resolver) resolve(events []trace.Event) {
@@ -134,6 +136,7 @@ func (r *resolver) emit(e *trace.Event, kind Kind, id ID, size, oldSize uint64) 
 	r.ops = r.ops[:len(r.ops)+1]
 	op := &r.ops[len(r.ops)-1]
 	op.Kind, op.Zeroed, op.AlignShift, op.Block = kind, e.Kind == trace.Calloc, 0, id
+	op.Sparseness = r.touches.of(e)
 	if e.Align > 1 {
 		op.AlignShift = uint8(bits.Len64(min(e.Align, maxSize) - 1))
 	}

@@ -23,6 +23,7 @@ type Source struct {
 	file      io.ReadSeeker
 	selection Selection
 	filter    filter
+	touches   touches
 	process   trace.ProcessID // with sums, the busiest
 	sums      bool            // several are chosen
 	events    []uint64        // by ProcessID; nil if they have not been counted
@@ -51,6 +52,7 @@ func Open(file io.ReadSeeker, selection Selection) (*Source, error) {
 		return nil, reader.Err()
 	}
 	processes := ranked(reader)
+	s.touches = newTouches(reader.Catalog().Touches)
 	s.events = make([]uint64, len(processes)+1)
 	for _, p := range processes {
 		s.events[p.ID] = p.Events
@@ -90,7 +92,7 @@ func (s *Source) Each(use func(ops []Op) error) (*Outcome, error) {
 	}
 	defer reader.Close()
 	reader.Only(s.process)
-	r := newResolver(reader.Catalog(), s.filter)
+	r := newResolver(reader.Catalog(), s)
 
 	spares := make([]*[]Op, spareBatches)
 	for i := range spares {

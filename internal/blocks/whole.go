@@ -169,7 +169,7 @@ func (d *divider) resolve(process trace.ProcessID, events []trace.Event, batch *
 	if f.ended { // the file has grown since its events were counted
 		return
 	} else if f.resolver == nil {
-		f.resolver = newResolver(d.catalog, d.source.filter)
+		f.resolver = newResolver(d.catalog, d.source)
 	}
 	from := len(batch.ops)
 	f.resolver.ops = batch.ops

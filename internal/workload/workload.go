@@ -3,17 +3,22 @@ package workload
 
 import (
 	"bytes"
+	"cmp"
 	"embed"
 	"fmt"
 	"math/rand/v2"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 )
 
 // Real names the workloads that are programs from a distribution. Each is also its command.
 var Real = []string{"jq", "sqlite3", "python3", "perl", "rg"}
+
+// Buffered names more, which make few calls but take large buffers. All but gawk run several threads.
+var Buffered = []string{"gawk", "sort", "xz", "zstd", "pigz", "git"}
 
 // Environment is what the workloads need set: Python's objects from malloc, and no hash seed or
 // locale to make two runs differ.
@@ -90,8 +95,41 @@ print(len(sorted(json.loads(text), key=lambda row: row["name"])), len(words))`, 
 	case "rg":
 		input, err := writeRecords(directory, 1500*scale)
 		return []string{program, "--no-config", "--json", "--no-mmap", `[a-z]+\d+`, input}, err
+	case "git":
+		return gitRepack(program, directory, scale)
+	}
+	if arguments, known := filters[name]; known {
+		input, err := writeRecords(directory, 1500*scale)
+		return slices.Concat([]string{program}, arguments, []string{input}), err
 	}
 	return nil, fmt.Errorf("no workload is called %q", name)
+}
+
+// filters holds the arguments of the programs that read a file of records.
+var filters = map[string][]string{
+	"gawk": {`{ for (i = 1; i <= NF; i++) seen[$i NR] = $0 } END { print length(seen) }`},
+	"sort": {"--parallel=2", "--buffer-size=1G", "-o", "/dev/null"},
+	"xz":   {"-T2", "-3", "--block-size=6MiB", "-c"},
+	"zstd": {"-T2", "-9", "-B4MiB", "-c"},
+	"pigz": {"-p4", "-b4096", "-c"},
+}
+
+// gitRepack searches for deltas among the versions of a file.
+func gitRepack(git, directory string, scale int) ([]string, error) {
+	repository := filepath.Join(directory, "repository")
+	var history bytes.Buffer
+	for version := 1; version <= 40; version++ {
+		path, err := writeRecords(directory, (60+version)*scale)
+		if err != nil {
+			return nil, err
+		}
+		text, _ := os.ReadFile(path)
+		fmt.Fprintf(&history, "commit refs/heads/main\ncommitter a <a@example.com> %d +0000\ndata 0\nM 644 inline f%d\ndata %d\n%s\n", version, version%4, len(text), text)
+	}
+	fill := exec.Command(git, "-C", repository, "fast-import", "--quiet", "--force")
+	fill.Stdin = &history
+	err := cmp.Or(exec.Command(git, "init", "--bare", repository).Run(), fill.Run())
+	return []string{git, "-C", repository, "pack-objects", "--all", "--threads=2", "--no-reuse-delta", "--quiet", "--stdout"}, err
 }
 
 func writeRecords(directory string, count int) (string, error) {

@@ -17,6 +17,7 @@ type Options struct {
 	Serial bool    // one worker makes all the calls
 	Speed  float64 // if above zero, sleeps keep the recorded gaps, divided by this
 	Verify bool    // ops have origins, and what is live at the end is freed
+	Sparse bool    // a block is written only as far as the program wrote it
 }
 
 // A slot is a block's number within one batch: its place in the runner's table.
@@ -37,6 +38,9 @@ type planner struct {
 	idle    []protocol.WorkerID // worker numbers to use again
 	exited  []protocol.WorkerID // and those that will be, after this batch
 	started protocol.WorkerID   // worker numbers handed out
+	main    trace.ThreadID      // the process's first thread, which gets worker 0; zero if it made no call
+	exiting bool                // some worker has exited, and no phase has waited for that
+	follows bool                // this phase does
 	spawns  int                 // in this batch
 
 	blocks []plannedBlock // by blocks.ID
@@ -71,6 +75,7 @@ type worker struct {
 
 type plannedBlock struct {
 	live   bool
+	sparse bool   // only a part has been written
 	batch  uint32 // the latest that used it
 	number slot   // in that batch
 	phase  uint32 // of the latest op on it
@@ -93,6 +98,9 @@ func Make(source *blocks.Source, s blocks.Survey, options Options) (*Store, erro
 		return nil, err
 	}
 	p := &planner{survey: s, options: options, store: store, phase: 1, owners: []blocks.ID{0}, batchLimit: protocol.BatchOps}
+	if !options.Serial {
+		p.reserveMain()
+	}
 	if s.Threads == 1 || options.Serial {
 		p.batchLimit = protocol.CachedOps
 	}
@@ -116,6 +124,16 @@ func Make(source *blocks.Source, s blocks.Survey, options Options) (*Store, erro
 	return store, nil
 }
 
+// reserveMain keeps the runner's main thread for the program's, as allocators treat that one specially.
+func (p *planner) reserveMain() {
+	for i, thread := range p.survey.Catalog.Threads {
+		if thread.Process == p.survey.Process.ID && thread.TID != 0 && thread.TID == p.survey.Process.PID {
+			p.main, p.started = trace.ThreadID(i+1), 1
+			return
+		}
+	}
+}
+
 func (p *planner) add(o *blocks.Op) error {
 	if o.Kind == blocks.RSS {
 		return nil
@@ -127,15 +145,15 @@ func (p *planner) add(o *blocks.Op) error {
 	p.workers = dense.Reach(p.workers, thread)
 	w := p.workers[thread]
 	if o.Kind == blocks.ThreadEnd {
-		if w != nil && w.number != 0 { // worker 0 is the runner's main thread, as it was the program's
-			p.activate(w)
-			w.flags |= protocol.TaskExits
-			p.workers[thread], p.exited = nil, append(p.exited, w.number)
-		}
+		p.exit(thread)
 		return p.makeRoom()
 	}
 	if w == nil {
-		w = p.newWorker()
+		if p.exiting { // so that the new thread can take over an arena or a cache, as it did
+			p.endPhase()
+			p.exiting, p.follows = false, true
+		}
+		w = p.newWorker(o.Thread)
 		if w == nil {
 			return fmt.Errorf("the trace has more than %d threads at once; replay it with --serial", protocol.MaxWorkers)
 		}
@@ -155,24 +173,37 @@ func (p *planner) add(o *blocks.Op) error {
 	p.activate(w)
 	p.emitCall(w, o)
 	p.calls++
+	if last := p.survey.LastCalls; thread < len(last) && last[thread] == p.calls {
+		p.exit(thread)
+	}
 	if p.calls == p.survey.PeakAt {
 		return p.endBatch(true)
 	}
 	return p.makeRoom()
 }
 
+func (p *planner) exit(thread int) {
+	if w := p.workers[thread]; w != nil && w.number != 0 { // worker 0 is the runner's main thread, as it was the program's
+		p.activate(w)
+		w.flags |= protocol.TaskExits
+		p.workers[thread], p.exited, p.exiting = nil, append(p.exited, w.number), true
+	}
+}
+
 // makeRoom ends the batch if another call might not fit.
 func (p *planner) makeRoom() error {
-	const mostPerCall, mostSpawns = 4, 512
+	const mostPerCall, mostSpawns = 5, 512
 	if len(p.Ops)+p.pending > p.batchLimit-mostPerCall || len(p.Tasks)+len(p.active) >= protocol.BatchTasks || p.spawns >= mostSpawns {
 		return p.endBatch(false)
 	}
 	return nil
 }
 
-func (p *planner) newWorker() *worker {
+func (p *planner) newWorker(thread trace.ThreadID) *worker {
 	w := &worker{number: p.started, flags: protocol.TaskSpawns, time: -1}
-	if n := len(p.idle); n > 0 {
+	if thread == p.main {
+		w.number = 0
+	} else if n := len(p.idle); n > 0 {
 		w.number, p.idle = p.idle[n-1], p.idle[:n-1]
 	} else if p.started == protocol.MaxWorkers {
 		return nil
@@ -208,7 +239,12 @@ func (p *planner) emitCall(w *worker, o *blocks.Op) {
 		p.emit(w, o, protocol.Op{Header: protocol.OpSleep, Size: uint64(float64(o.Time-p.firstTime) * 1000 / p.options.Speed)})
 	}
 	p.blocks = dense.Reach(p.blocks, int(o.Block))
-	b, align := &p.blocks[o.Block], uint32(o.AlignShift)<<8
+	b, details := &p.blocks[o.Block], uint32(o.AlignShift)<<8
+	sparse := p.options.Sparse && o.Sparseness != 0 && !o.Kind.Ends()
+	completes := b.sparse && o.Kind == blocks.Realloc // the runner would write only the part that is new
+	if sparse || completes {
+		details |= protocol.FlagSparse
+	}
 	if !b.live {
 		b.live, b.batch, b.number = true, p.batch, p.newNumber(w)
 		p.owners[b.number] = o.Block
@@ -222,15 +258,20 @@ func (p *planner) emitCall(w *worker, o *blocks.Op) {
 	b.phase, b.worker, b.index, b.size = p.phase, w.place, uint32(len(w.ops)), o.Size
 	switch {
 	case o.Kind == blocks.Realloc:
-		p.emit(w, o, protocol.Op{Header: protocol.OpRealloc | align, Block: uint32(b.number), Size: max(o.Size, 1)})
+		p.emit(w, o, protocol.Op{Header: protocol.OpRealloc | details, Block: uint32(b.number), Size: max(o.Size, 1)})
 		p.emit(w, o, protocol.Op{Header: protocol.OpOldSize, Size: o.OldSize})
 	case o.Kind.Ends():
 		p.emit(w, o, protocol.Op{Header: protocol.OpFree, Block: uint32(b.number), Size: o.OldSize})
 		w.freed, p.owners[b.number], b.live = append(w.freed, b.number), 0, false
 	case o.Zeroed:
-		p.emit(w, o, protocol.Op{Header: protocol.OpZeroed | align, Block: uint32(b.number), Size: o.Size})
+		p.emit(w, o, protocol.Op{Header: protocol.OpZeroed | details, Block: uint32(b.number), Size: o.Size})
 	default:
-		p.emit(w, o, protocol.Op{Header: protocol.OpAlloc | align, Block: uint32(b.number), Size: o.Size})
+		p.emit(w, o, protocol.Op{Header: protocol.OpAlloc | details, Block: uint32(b.number), Size: o.Size})
+	}
+	b.sparse = sparse
+	if sparse || completes {
+		b.index = uint32(len(w.ops))
+		p.emit(w, o, protocol.Op{Header: protocol.OpTouch, Block: uint32(b.number), Size: o.Written()})
 	}
 }
 
@@ -250,6 +291,10 @@ func (p *planner) newNumber(w *worker) slot {
 
 func (p *planner) endPhase() {
 	start, end := len(p.Ops), uint32(len(p.Tasks)+len(p.active))
+	if p.follows && len(p.active) > 0 {
+		p.active[0].flags |= protocol.TaskFollows
+		p.follows = false
+	}
 	for _, w := range p.active {
 		w.first = uint32(len(p.Ops))
 		p.Tasks = append(p.Tasks, protocol.Task{
@@ -287,5 +332,6 @@ func (p *planner) endBatch(atPeak bool) error {
 	p.Batch = Batch{p.Tasks[:0], p.Ops[:0], p.Origins[:0], p.Imports[:0], p.Exports[:0]}
 	p.owners, p.spare, p.spawns, p.batch = p.owners[:1], p.spare[:0], 0, p.batch+1
 	p.idle, p.exited = append(p.idle, p.exited...), p.exited[:0]
+	p.exiting = false // the runner waits for them after each batch
 	return err
 }

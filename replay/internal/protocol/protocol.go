@@ -39,6 +39,7 @@ const (
 	OpWait           // until the op at index size is done
 	OpSleep          // until size nanoseconds into the replay
 	OpOldSize        // size
+	OpTouch          // block, size: write its start, after a call with FlagSparse
 	OpKinds          // how many there are
 
 	FlagAwaited = 1 << 16 // another thread has an OpWait for this op
@@ -48,6 +49,8 @@ const (
 	FlagChanged   = 1 << 19 // the block's contents changed while it was live
 	FlagNotCopied = 1 << 20
 	FlagNotZeroed = 1 << 21
+
+	FlagSparse = 1 << 22 // the call writes nothing of its block
 )
 
 // An Op is one step of a task.
@@ -85,8 +88,9 @@ func (o *Op) Word() *atomic.Uint32 { return (*atomic.Uint32)(unsafe.Pointer(&o.H
 
 // A task's flags.
 const (
-	TaskSpawns = 1 << iota // its worker is a new thread
-	TaskExits              // its worker ends after it
+	TaskSpawns  = 1 << iota // its worker is a new thread
+	TaskExits               // its worker ends after it
+	TaskFollows             // it starts a phase that waits until the workers which have exited are wholly gone
 )
 
 // A WorkerID numbers one of a runner's threads. It is used again once that thread has exited.

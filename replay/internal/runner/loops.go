@@ -43,6 +43,9 @@ func (r *runner) runOther(thread allocator.Thread, o *protocol.Op) *protocol.Op 
 	case protocol.OpWait:
 		await(&r.batch.Op[o.Size])
 		return o
+	case protocol.OpTouch:
+		r.touchStart(o)
+		return o
 	case protocol.OpFree:
 		thread.Free(pointerAt(entry))
 	case protocol.OpAlloc:
@@ -55,7 +58,7 @@ func (r *runner) runOther(thread allocator.Thread, o *protocol.Op) *protocol.Op 
 	}
 	*entry = uintptr(p)
 	if o.Kind() != protocol.OpFree {
-		r.touch(p, kept, o.Size)
+		r.touchNew(o, p, kept, o.Size)
 	}
 	if o.Header&protocol.FlagAwaited != 0 {
 		announce(o)
@@ -81,6 +84,23 @@ func reallocate(thread allocator.Thread, old unsafe.Pointer, oldSize uint64, o *
 		thread.Free(old)
 	}
 	return p, min(oldSize, o.Size)
+}
+
+// touchNew leaves the writing of a sparse block to the OpTouch that follows its call.
+func (r *runner) touchNew(o *protocol.Op, p unsafe.Pointer, kept, size uint64) {
+	if o.Word().Load()&protocol.FlagSparse != 0 {
+		kept = size
+	}
+	r.touch(p, kept, size)
+}
+
+func (r *runner) touchStart(o *protocol.Op) {
+	if p := pointerAt(r.entry(o)); p != nil { // a refusal has been counted
+		r.touch(p, 0, o.Size)
+	}
+	if o.Word().Load()&protocol.FlagAwaited != 0 {
+		announce(o)
+	}
 }
 
 // touch writes to the new part of a block, or counts a refusal.

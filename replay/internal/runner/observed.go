@@ -18,6 +18,9 @@ func (r *runner) runObserved(thread allocator.Thread, ops []protocol.Op) {
 		case protocol.OpWait:
 			await(&r.batch.Op[o.Size])
 			continue
+		case protocol.OpTouch:
+			r.touchStart(o)
+			continue
 		case protocol.OpSleep:
 			o.Size = sleepUntil(r.origin + int64(o.Size))
 			continue
@@ -53,7 +56,7 @@ func (r *runner) runObserved(thread allocator.Thread, ops []protocol.Op) {
 
 		r.batch.Table[block] = uintptr(p)
 		if !verifying {
-			r.touch(p, kept, size)
+			r.touchNew(o, p, kept, size)
 			o.Size = uint64(took)
 		} else {
 			release.Size = uint64(uintptr(old))

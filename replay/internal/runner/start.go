@@ -10,6 +10,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/heaptape/heaptape/core"
@@ -65,14 +66,14 @@ func TakeOver(designs allocator.Table) {
 
 // NativeCommand returns a maker of commands that run the built [Native] program on a library, or on
 // none if that is empty. With aligned, the library must have a function for aligned calls.
-func NativeCommand(program, library string, aligned bool) func() *exec.Cmd {
+func NativeCommand(program, library string, aligned bool, environment ...string) func() *exec.Cmd {
 	return func() *exec.Cmd {
 		calls := "plain"
 		if aligned {
 			calls = "aligned"
 		}
 		command := exec.Command(program, library, calls)
-		command.Env = append(os.Environ(), "LD_PRELOAD=")
+		command.Env = slices.Concat(os.Environ(), environment, []string{"LD_PRELOAD="})
 		if filepath.IsAbs(library) { // by way of its directory, since LD_PRELOAD cannot quote a space or a colon
 			command.Dir, command.Env = filepath.Dir(library), append(command.Env, "LD_PRELOAD=./"+filepath.Base(library))
 		}

@@ -28,6 +28,10 @@ var libraries = map[string]knownLibrary{
 func isPath(name string) bool { return strings.Contains(name, "/") || strings.Contains(name, ".so") }
 
 func checkName(name string, designs allocator.Table) error {
+	name, _, err := splitSettings(name)
+	if err != nil {
+		return err
+	}
 	names := slices.Concat(slices.Collect(maps.Keys(designs)), slices.Collect(maps.Keys(libraries)))
 	if isPath(name) || slices.Contains(names, name) {
 		return nil
@@ -44,14 +48,16 @@ func enlist(allocators []Allocator, designs allocator.Table, aligned bool) (cont
 	idleGo, idleNative := &contender{command: runner.GoCommand(runner.Nothing, core.Config{})}, &contender{}
 	for _, a := range allocators {
 		c := &contender{Timing: Timing{Name: a.Name}, rules: a.Smalloc}
+		name, environment, _ := splitSettings(a.Name) // checkName has tried it
 		if designs[a.Name] != nil {
 			c.command, c.baseline = runner.GoCommand(a.Name, a.Smalloc), idleGo
-		} else if library, err := findLibrary(a.Name, libraries[a.Name]); err != nil {
+		} else if library, err := findLibrary(name, libraries[name]); err != nil {
 			c.Error = err.Error()
 		} else if program, err := runner.Native.Path(); err != nil {
 			c.Error = err.Error()
 		} else {
-			c.Library, c.command, c.baseline = library, runner.NativeCommand(program, library, aligned), idleNative
+			c.Library, c.Environment = library, environment
+			c.command, c.baseline = runner.NativeCommand(program, library, aligned, environment...), idleNative
 			idleNative.command = runner.NativeCommand(program, "", aligned)
 		}
 		contenders = append(contenders, c)

@@ -5,6 +5,7 @@
 //  3. Have package plan cut the trace into batches.
 //  4. Take turns (race.go) to feed those to a fresh runner, and measure it (process.go).
 //  5. Take medians, net of an allocator that does nothing, and name the fastest (verdicts.go).
+//  6. Hold the result against the recording (calibration.go).
 package timing
 
 import (
@@ -39,9 +40,12 @@ type contender struct {
 // Run does the work of replay.Run. The program must have passed the same designs to runner.TakeOver.
 func Run(file io.ReadSeeker, options Options, designs allocator.Table) (*Result, error) {
 	touchNames := []string{protocol.TouchNone: "none", protocol.TouchFirst: "first", protocol.TouchPages: "pages", protocol.TouchAll: "all"}
-	touch := slices.Index(touchNames, cmp.Or(options.Touch, "pages"))
+	touch, sparse := slices.Index(touchNames, options.Touch), cmp.Or(options.Touch, "recorded") == "recorded"
+	if sparse {
+		touch = protocol.TouchPages
+	}
 	if touch < 0 {
-		return nil, fmt.Errorf("touch must be pages, all, first or none, not %q", options.Touch)
+		return nil, fmt.Errorf("touch must be recorded, pages, all, first or none, not %q", options.Touch)
 	} else if options.Runs < 0 || !(options.Speed >= 0) || math.IsInf(options.Speed, 0) {
 		return nil, errors.New("the number of runs and the speed must be positive")
 	}
@@ -58,7 +62,7 @@ func Run(file io.ReadSeeker, options Options, designs allocator.Table) (*Result,
 	}
 	s, err := source.Survey()
 	if err == nil {
-		err = replayable(s, options, touch)
+		err = replayable(s, options, touch, sparse)
 	}
 	if err != nil {
 		return nil, err
@@ -69,13 +73,14 @@ func Run(file io.ReadSeeker, options Options, designs allocator.Table) (*Result,
 			return nil, err
 		}
 	}
-	stored, err := plan.Make(source, s, plan.Options{Serial: options.Serial, Speed: options.Speed})
+	stored, err := plan.Make(source, s, plan.Options{Serial: options.Serial, Speed: options.Speed, Sparse: sparse})
 	if err != nil {
 		return nil, err
 	}
 	defer stored.Close()
 
-	race(contenders, baselines, pass{plan: stored, touch: uint32(touch)}, options)
+	template := pass{plan: stored, touch: uint32(touch)}
+	race(contenders, baselines, template, options)
 	result := &Result{Threads: s.Threads, PeakBytes: s.Peak, Warnings: append([]string{}, s.Warnings...)}
 	for _, c := range contenders {
 		c.summarise(s.Calls, options.Speed > 0)
@@ -86,7 +91,7 @@ func Run(file io.ReadSeeker, options Options, designs allocator.Table) (*Result,
 			}
 		}
 		if c.Failed > 0 {
-			result.Warnings = append(result.Warnings, fmt.Sprintf("%s refused %s, so it did less work than the trace asks for",
+			result.Warnings = append(result.Warnings, fmt.Sprintf("%s refused %s, so it did less work than the trace asks for, and is not ranked",
 				c.Name, units.Plural(c.Failed, "request")))
 		}
 		result.Allocators = append(result.Allocators, c.Timing)
@@ -94,14 +99,22 @@ func Run(file io.ReadSeeker, options Options, designs allocator.Table) (*Result,
 	if options.Speed == 0 {
 		judge(result.Allocators)
 	}
+	if sparse && options.Speed == 0 {
+		result.Calibration = calibrate(s, contenders, template, designs)
+	}
+	if result.Calibration != nil {
+		result.Warnings = append(result.Warnings, result.Calibration.doubts()...)
+	}
 	return result, nil
 }
 
 // replayable returns the reason not to start, if there is one.
-func replayable(s blocks.Survey, options Options, touch int) error {
+func replayable(s blocks.Survey, options Options, touch int, sparse bool) error {
 	need := s.Peak
 	if (touch == protocol.TouchNone || touch == protocol.TouchFirst) && !options.Verify {
 		need = s.PeakTouched
+	} else if sparse && !options.Verify {
+		need = s.PeakWritten
 	}
 	switch available := headroom.Bytes(); {
 	case s.Calls == 0:

@@ -27,16 +27,24 @@ type Allocator struct {
 }
 
 type Result struct {
-	Allocators []Timing
-	Threads    int
-	PeakBytes  uint64
-	Warnings   []string
+	Allocators  []Timing
+	Threads     int
+	PeakBytes   uint64
+	Warnings    []string
+	Calibration *Calibration
+}
+
+type Calibration struct {
+	Allocator     string
+	RecordedBytes uint64
+	ReplayedBytes uint64
 }
 
 type Timing struct {
-	Name    string
-	Library string
-	Error   string
+	Name        string
+	Library     string
+	Error       string
+	Environment []string
 
 	Ops            uint64
 	Runs           int
@@ -48,6 +56,8 @@ type Timing struct {
 	Verdict        string
 
 	PeakRSSBytes   uint64
+	MeanRSSBytes   uint64
+	FinalRSSBytes  uint64
 	PageTableBytes uint64
 	PageFaults     uint64
 	Failed         uint64

@@ -38,6 +38,8 @@ func (c *contender) summarise(calls uint64, paced bool) {
 	c.NsPerOpMin = perOp(slices.MinFunc(c.runs, byTime).elapsed, calls)
 	c.NsPerOpMax = perOp(slices.MaxFunc(c.runs, byTime).elapsed, calls)
 	c.PeakRSSBytes = net(func(m measurement) uint64 { return m.rss })
+	c.MeanRSSBytes = net(func(m measurement) uint64 { return m.meanRSS })
+	c.FinalRSSBytes = net(func(m measurement) uint64 { return m.anonymous })
 	c.PageTableBytes = net(func(m measurement) uint64 { return m.pageTables })
 	c.PageFaults = net(func(m measurement) uint64 { return m.faults })
 	typical := slices.SortedFunc(slices.Values(c.runs), byTime)[len(c.runs)/2]
@@ -69,11 +71,12 @@ func (c *contender) summarise(calls uint64, paced bool) {
 }
 
 // judge compares each allocator with the fastest, net of their runners' costs. It is slower only if
-// its best run is behind the fastest's worst, and its median by more than 3%.
+// its best run is behind the fastest's worst, and its median by more than 3%. One that refused a
+// request did less work, and is not ranked.
 func judge(timings []Timing) {
 	var ran []*Timing
 	for i := range timings {
-		if timings[i].Error == "" && timings[i].Runs > 1 {
+		if timings[i].Error == "" && timings[i].Runs > 1 && timings[i].Failed == 0 {
 			ran = append(ran, &timings[i])
 		}
 	}

@@ -4,10 +4,11 @@ import (
 	"math/bits"
 	"slices"
 
+	"github.com/heaptape/heaptape/internal/blocks"
 	"github.com/heaptape/heaptape/internal/dense"
 )
 
-// A Footprint estimates what slabs keep resident if the program writes all of every block.
+// A Footprint estimates what slabs keep resident once the program has written its blocks.
 // smalloc gives nothing back, so a slot keeps the pages of the largest block it ever held.
 type Footprint struct {
 	pageShift int
@@ -15,6 +16,10 @@ type Footprint struct {
 	// also the size of a huge page), then the spans that one table of the next level covers.
 	units [3]uint64
 }
+
+// Written returns how much of its slot an operation's block comes to use. A realloc may move the
+// block, and smalloc then copies all of it.
+func Written(op *blocks.Op) uint64 { return max(op.Written(), min(op.OldSize, op.Size)) }
 
 // Dirty is what has been touched of one slab. Slots are first used in order.
 type Dirty struct {

@@ -167,7 +167,7 @@ func (f *Figures) realloc(op *blocks.Op, step *heap.Step, t *thread) {
 		}
 	}
 	if old != 0 && m.to == old {
-		f.Pressure.touch(old, op.Size)
+		f.Pressure.touch(old, accounts.Written(op))
 	} else if op.Size > 0 {
 		f.place(op, t, m.to, m.wanted)
 	}

@@ -58,7 +58,7 @@ func (p *Pressure) take(op *blocks.Op, slot core.Offset, wanted int) {
 	for smaller := core.MinClass; smaller <= class; smaller++ {
 		p.OrLarger[smaller].Rise()
 	}
-	p.Footprint.Touch(&slab.dirty, class, slot.Slot(), op.Size)
+	p.Footprint.Touch(&slab.dirty, class, slot.Slot(), accounts.Written(op))
 }
 
 func (p *Pressure) touch(slot core.Offset, size uint64) {

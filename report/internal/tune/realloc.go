@@ -10,9 +10,9 @@ import (
 // realloc resizes a block under every policy. Under some it still fits. Under the rest it asks for
 // a new slot, and then gives its old one up, unless it was refused.
 func (s *sweep) realloc(op *blocks.Op, d *blockDetail) {
-	needed, written := core.Class(op.Size, op.Align()), d.largest
+	needed, written := core.Class(op.Size, op.Align()), d.written
 	outgrown := needed > d.class
-	d.largest = max(d.largest, op.Size)
+	d.largest, d.written = max(d.largest, op.Size), max(d.written, accounts.Written(op))
 	if op.Size > op.OldSize && (outgrown || !d.grew) {
 		d.grew, d.grownAt = true, op.Stack
 	}

@@ -53,6 +53,7 @@ type detailID uint32
 type blockDetail struct {
 	placements []placement // each policy is in one
 	largest    uint64      // size so far
+	written    uint64      // the most of that
 	class      int         // the largest that it has needed
 	grownAt    trace.StackID
 	grew       bool
@@ -131,7 +132,7 @@ func (s *sweep) slabOf(thread trace.ThreadID) uint8 {
 func (s *sweep) alloc(op *blocks.Op) {
 	s.blocks = dense.Reach(s.blocks, int(op.Block))
 	b, class := &s.blocks[op.Block], core.Class(op.Size, op.Align())
-	if op.Size > 0 && class <= core.MaxClass && s.pools[class].halves == nil {
+	if op.Size > 0 && op.Sparseness == 0 && class <= core.MaxClass && s.pools[class].halves == nil {
 		if at, ok := s.pools[class].take(s.layout, s.slabOf(op.Thread)); ok {
 			b.slot, b.size, b.slab, b.class = at.slot, uint32(op.Size), at.slab, uint8(class)
 			return
@@ -142,7 +143,7 @@ func (s *sweep) alloc(op *blocks.Op) {
 	if op.Size == 0 {
 		return
 	}
-	d.placements, d.largest, d.class = d.placements[:0], op.Size, class
+	d.placements, d.largest, d.written, d.class = d.placements[:0], op.Size, accounts.Written(op), class
 	refused := s.take(d, &request{slab: s.slabOf(op.Thread)}, s.everyone, class, class)
 	for _, p := range s.pools[noSlot].within(refused, s.leaves[:0]) {
 		d.placements = append(d.placements, placement{pool: p, refused: true})
@@ -157,7 +158,7 @@ func (s *sweep) detail(b *sweptBlock) *blockDetail {
 		s.details = dense.Reach(s.details, int(b.detail))
 		d := &s.details[b.detail]
 		first := placement{pool: s.pools[b.class], position: position{b.slot, b.slab}}
-		*d = blockDetail{placements: append(d.placements[:0], first), largest: uint64(b.size), class: int(b.class)}
+		*d = blockDetail{placements: append(d.placements[:0], first), largest: uint64(b.size), written: uint64(b.size), class: int(b.class)}
 	}
 	return &s.details[b.detail]
 }
@@ -211,7 +212,7 @@ func (s *sweep) free(b *sweptBlock) {
 	}
 	d := &s.details[b.detail]
 	for i := range d.placements {
-		d.placements[i].leave(d.largest)
+		d.placements[i].leave(d.written)
 	}
 	if d.grew && d.moves > 0 {
 		if s.growths[d.grownAt] == nil {

@@ -36,7 +36,7 @@ func Replay(r *replay.Result) *page.Page {
 		t.Row(a.Name, units.Short(a.NsPerOp), spread, units.Short(a.HarnessNsPerOp), units.Duration(time.Duration(a.WallNs)),
 			units.Bytes(a.PeakRSSBytes), units.Bytes(a.PageTableBytes), units.Count(a.PageFaults), a.Verdict)
 		if a.Library != "" {
-			notes = append(notes, a.Name+": the calls reach "+a.Library)
+			notes = append(notes, a.Name+": the calls reach "+strings.Join(append([]string{a.Library}, a.Environment...), ", with "))
 		}
 		if len(a.Counters) > 0 {
 			notes = append(notes, a.Name+": "+counters(a.Counters))
@@ -51,7 +51,12 @@ func Replay(r *replay.Result) *page.Page {
 	if slices.ContainsFunc(ran, func(a replay.Timing) bool { return a.Library == "" && a.Name != "smalloc" }) {
 		notes = append(notes, "The rows with no library are heaptape's own versions of those designs, in Go. They do not show the originals' speed.")
 	}
+	if c := r.Calibration; c != nil {
+		notes = append(notes, fmt.Sprintf("The program ran on %s, in %s of anonymous memory at most; the replay on %s takes %s.",
+			c.Allocator, units.Bytes(c.RecordedBytes), c.Allocator, units.Bytes(c.ReplayedBytes)))
+	}
 	p.List(notes)
+	residence(p, ran)
 	breakdowns(p, ran)
 	latencies(p, ran)
 	for _, a := range r.Allocators {
@@ -84,6 +89,17 @@ func counters(values map[string]uint64) string {
 		words = append(words, label(name)+" "+figure(name, values[name]))
 	}
 	return strings.Join(words, ", ")
+}
+
+func residence(p *page.Page, ran []replay.Timing) {
+	if len(ran) < 2 {
+		return
+	}
+	p.Heading("Resident memory")
+	t := p.Table("Allocator", ">Peak", ">Mean", ">At the end")
+	for _, a := range ran {
+		t.Row(a.Name, units.Bytes(a.PeakRSSBytes), units.Bytes(a.MeanRSSBytes), units.Bytes(a.FinalRSSBytes))
+	}
 }
 
 func breakdowns(p *page.Page, ran []replay.Timing) {

@@ -53,6 +53,16 @@ static void touch(volatile char *block, uint64_t from, uint64_t to) {
     }
 }
 
+// A call with FLAG_SPARSE leaves the writing to the OP_TOUCH after it.
+static void touch_new(uint32_t header, char *block, uint64_t kept, uint64_t size) {
+    touch(block, header & FLAG_SPARSE ? size : kept, size);
+}
+
+static void touch_start(struct op *op) {
+    if (batch->table[op->block]) // a refusal has been counted
+        touch(batch->table[op->block], 0, op->size);
+}
+
 // Carries out any op, and returns the last that it used.
 __attribute__((noinline)) static struct op *run_other(struct op *op) {
     struct op *last = op;
@@ -62,7 +72,9 @@ __attribute__((noinline)) static struct op *run_other(struct op *op) {
     void **entry = &batch->table[op->block];
     if (kind == OP_WAIT)
         return await(&batch->op[op->size]), op;
-    if (kind == OP_FREE)
+    if (kind == OP_TOUCH)
+        touch_start(op);
+    else if (kind == OP_FREE)
         allocator.free(*entry);
     else if (kind == OP_ALLOC)
         *entry = allocate(align_of(header), op->size);
@@ -70,8 +82,8 @@ __attribute__((noinline)) static struct op *run_other(struct op *op) {
         *entry = allocate_zeroed(align_of(header), op->size);
     else
         kept = (++last)->size, *entry = reallocate(*entry, align_of(header), op->size, &kept);
-    if (kind != OP_FREE)
-        touch(*entry, kept, op->size);
+    if (kind != OP_FREE && kind != OP_TOUCH)
+        touch_new(header, *entry, kept, op->size);
     if (header & FLAG_AWAITED)
         announce(op);
     return last;
@@ -162,7 +174,7 @@ static void observe_call(struct op *op, struct op *release) {
 
     batch->table[number] = block;
     if (!verifying) {
-        touch(block, kept, size);
+        touch_new(header, block, kept, size);
         op->size = took;
         return;
     }
@@ -182,6 +194,8 @@ void run_observed(struct op *op, struct op *end) {
             await(&batch->op[op->size]);
         else if (kind == OP_SLEEP)
             op->size = sleep_until(origin + op->size);
+        else if (kind == OP_TOUCH)
+            touch_start(op);
         else
             observe_call(call, kind == OP_REALLOC ? ++op : op);
         if (header_of(call) & FLAG_AWAITED)

@@ -32,7 +32,7 @@ static struct worker {
 
 static _Alignas(64) _Atomic int32_t remaining;
 static _Alignas(64) _Atomic int64_t began, ended;
-static _Atomic uint32_t batch_over, starting;
+static _Atomic uint32_t stopped_at, starting;
 
 __attribute__((format(printf, 1, 2))) static void answer(const char *format, ...) {
     char line[1024];
@@ -74,11 +74,6 @@ void announce(struct op *op) {
 }
 
 static void start_phase(uint32_t first) {
-    if (first == batch->tasks) {
-        ended = now();
-        batch_over = 1;
-        return wake(&batch_over);
-    }
     uint32_t end = batch->task[first].phase_end;
     remaining = end - first;
     for (uint32_t i = first; i < end; i++) {
@@ -86,6 +81,15 @@ static void start_phase(uint32_t first) {
         if (atomic_exchange(mailbox, MAIL_FIRST_TASK + i) == MAIL_ASLEEP)
             wake(mailbox);
     }
+}
+
+// The clock stops at the end of the batch, and where threads must be joined.
+static void end_phase(uint32_t next) {
+    if (next < batch->tasks && !(batch->task[next].flags & TASK_FOLLOWS))
+        return start_phase(next);
+    ended = now();
+    stopped_at = next;
+    wake(&stopped_at);
 }
 
 static void preload(void) {
@@ -116,7 +120,7 @@ static void *work(void *argument) {
         (batch->mode == MODE_FAST ? run_fast : run_observed)(batch->op + task.first,
                                                              batch->op + task.first + task.count);
         if (--remaining == 0)
-            start_phase(task.phase_end);
+            end_phase(task.phase_end);
     }
     return NULL;
 }
@@ -127,6 +131,23 @@ static void spawn(pthread_t *thread, void *(*body)(void *), void *argument) {
     pthread_attr_setstacksize(&attributes, 256 << 10);
     if (pthread_create(thread, &attributes, body, argument) != 0)
         refuse("cannot start another thread; try --serial", "");
+}
+
+// Returns the nanoseconds that the phases took.
+static int64_t run_phases(void) {
+    int64_t elapsed = 0;
+    for (uint32_t first = 0; first < batch->tasks; first = stopped_at) {
+        began = stopped_at = 0;
+        origin = now() - batch->elapsed - elapsed;
+        start_phase(first);
+        while (!stopped_at)
+            sleep_on(&stopped_at, 0);
+        elapsed += ended - began;
+        for (struct task *task = batch->task + first; task < batch->task + stopped_at; task++)
+            if (task->flags & TASK_EXITS)
+                pthread_join(workers[task->worker].thread, NULL);
+    }
+    return elapsed;
 }
 
 static void *serve(void *unused) {
@@ -141,16 +162,8 @@ static void *serve(void *unused) {
         }
         for (uint32_t seen; (seen = starting);)
             sleep_on(&starting, seen);
-        began = batch_over = 0;
-        origin = now() - batch->elapsed;
-        start_phase(0);
-        while (!batch_over)
-            sleep_on(&batch_over, 0);
-        for (struct task *task = batch->task; task < batch->task + batch->tasks; task++)
-            if (task->flags & TASK_EXITS)
-                pthread_join(workers[task->worker].thread, NULL);
-        answer("{\"Elapsed\": %lld, \"Failed\": %llu}\n", (long long)(ended - began),
-               (unsigned long long)failed);
+        long long elapsed = run_phases();
+        answer("{\"Elapsed\": %lld, \"Failed\": %llu}\n", elapsed, (unsigned long long)failed);
     }
     _exit(0);
     return unused;
