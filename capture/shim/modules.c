@@ -80,13 +80,21 @@ struct headers {
     const ElfW(Phdr) * first, *end;
 };
 
+// All that is sure to be mapped where a file starts.
+enum { FIRST_PAGE = 4096 };
+
+static bool is_executable(const struct module *module) {
+    return !module->name[0] && module->bias == first_library()->l_addr;
+}
+
+// Finds none in a library whose headers patchelf has moved beyond the first page.
 static struct headers headers_of(const struct module *module) {
     const ElfW(Phdr) *first = (const ElfW(Phdr) *)auxiliary_value(AT_PHDR);
-    if (!module->name[0] && module->bias == first_library()->l_addr) // the executable
+    if (is_executable(module))
         return (struct headers){first, first + auxiliary_value(AT_PHNUM)};
     const ElfW(Ehdr) *file = (const ElfW(Ehdr) *)module->range.start;
     if (!after_prefix((const char *)file->e_ident, ELFMAG) ||
-        file->e_phoff + file->e_phnum * sizeof *first > 4096)
+        file->e_phoff + file->e_phnum * sizeof *first > FIRST_PAGE)
         return (struct headers){0};
     first = (const ElfW(Phdr) *)(module->range.start + file->e_phoff);
     return (struct headers){first, first + file->e_phnum};
@@ -111,9 +119,34 @@ static size_t copy_build_id(const struct module *module, char *out) {
     return 0;
 }
 
+// Stands in for a build ID: a tag, and a hash of the file's first page, which has the size of every
+// segment. With it the recorder can tell the file from another that has taken its path.
+static size_t copy_fingerprint(const struct module *module, char *out) {
+    uintptr_t start = module->range.start;
+    if (is_executable(module)) { // if it has gaps, the range is that of one segment
+        struct headers headers = headers_of(module);
+        start = 0;
+        for (const ElfW(Phdr) *h = headers.first; h < headers.end && !start; h++)
+            if (h->p_type == PT_LOAD && h->p_offset == 0 && h->p_filesz && h->p_flags & PF_R)
+                start = module->bias + h->p_vaddr;
+    }
+    if (!start || start % FIRST_PAGE || !after_prefix((const char *)start, ELFMAG))
+        return 0;
+    uint64_t hash = 0;
+    for (size_t i = 0; i < FIRST_PAGE / sizeof hash; i++)
+        hash = mix(hash, ((const uint64_t *)start)[i]);
+    static const char tag[] = "first page:"; // fingerprintTag in capture/mapped_file.go
+    memcpy(out, tag, sizeof tag - 1);
+    memcpy(out + sizeof tag - 1, &hash, sizeof hash);
+    return sizeof tag - 1 + sizeof hash;
+}
+
 size_t describe_module(const struct module *module, char text[MAX_TEXT],
                        uint64_t *build_id_length) {
-    size_t used = *build_id_length = copy_build_id(module, text);
+    size_t used = copy_build_id(module, text);
+    if (!used)
+        used = copy_fingerprint(module, text);
+    *build_id_length = used;
     const char *name = module->name;
     if (!name[0]) // the executable, or the shim when it hides its name from a sanitizer
         name = module->bias == first_library()->l_addr ? shim.command : shim.own_path;

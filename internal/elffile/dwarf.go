@@ -4,10 +4,11 @@ import (
 	"bytes"
 	"debug/dwarf"
 	"debug/elf"
-	"errors"
+	"encoding/binary"
+	"encoding/hex"
 	"hash/crc32"
 	"io"
-	"runtime"
+	"strings"
 
 	"golang.org/x/sys/unix"
 )
@@ -24,45 +25,107 @@ func (f *File) debugSection(name string) *elf.Section {
 	return nil
 }
 
-// MappedDWARF is like DWARF, but takes only the sections that name an address, and maps those that
-// are not compressed, so that what is never looked at is never read. The result outlives the File.
-func (f *File) MappedDWARF() (data *dwarf.Data, err error) {
-	info, err := f.file.Stat()
-	if err != nil {
-		return nil, err
+// DebugSection returns the contents of .debug_NAME, or nil if there is none. Unless they are
+// compressed they are mapped, so that what is never looked at is never read. Use them under Guard.
+func (f *File) DebugSection(name string) ([]byte, error) { return f.mapped(f.debugSection(name)) }
+
+func (f *File) mapped(section *elf.Section) (contents []byte, err error) {
+	if section == nil || f.sections[section] != nil {
+		return f.sections[section], nil
 	}
-	mapping, err := unix.Mmap(int(f.file.Fd()), 0, int(info.Size()), unix.PROT_READ, unix.MAP_PRIVATE)
-	if err != nil {
-		return nil, err
-	}
-	err = Guard(func() error {
-		var errs []error
-		read := func(name string) []byte {
-			section := f.debugSection(name)
-			if section == nil {
-				return nil
-			} else if section.Flags&elf.SHF_COMPRESSED == 0 && section.Name == ".debug_"+name {
-				return mapping[section.Offset:][:section.Size]
-			}
-			contents, err := section.Data()
-			errs = append(errs, err)
-			return contents
+	if f.mapping == nil {
+		info, err := f.file.Stat()
+		if err != nil {
+			return nil, err
 		}
-		data, err = dwarf.New(read("abbrev"), nil, nil, read("info"), read("line"), nil, read("ranges"), read("str"))
+		f.mapping, err = unix.Mmap(int(f.file.Fd()), 0, int(info.Size()), unix.PROT_READ, unix.MAP_PRIVATE)
+		if err != nil {
+			return nil, err
+		}
+		f.sections = map[*elf.Section][]byte{}
+	}
+	err = Guard(func() (err error) {
+		if section.Flags&elf.SHF_COMPRESSED != 0 || strings.HasPrefix(section.Name, ".zdebug_") {
+			contents, err = section.Data()
+		} else {
+			contents = f.mapping[section.Offset:][:section.Size]
+		}
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	f.sections[section] = contents
+	return contents, nil
+}
+
+// sectionSet holds debug sections by what follows ".debug_" in their names.
+type sectionSet map[string][]byte
+
+func (f *File) sectionSet(suffix string, names ...string) (sectionSet, error) {
+	set := sectionSet{}
+	for _, name := range names {
+		contents, err := f.DebugSection(name + suffix)
+		if err != nil {
+			return nil, err
+		}
+		set[name] = contents
+	}
+	return set, nil
+}
+
+// parse also reads the head of each unit. With an error, it returns those that it could.
+func (set sectionSet) parse(order binary.ByteOrder) (data *dwarf.Data, heads []*dwarf.Entry, err error) {
+	err = Guard(func() error {
+		data, err = dwarf.New(set["abbrev"], nil, nil, set["info"], set["line"], nil, set["ranges"], set["str"])
 		if err != nil {
 			return err
 		}
 		for _, name := range []string{"addr", "line_str", "str_offsets", "rnglists"} {
-			errs = append(errs, data.AddSection(".debug_"+name, read(name)))
+			if err := data.AddSection(".debug_"+name, set[name]); err != nil {
+				return err
+			}
 		}
-		return errors.Join(errs...)
+		reader := data.Reader()
+		for range countUnits(set["info"], order) { // skipping the last unit's children would read them all
+			reader.SkipChildren()
+			head, err := reader.Next()
+			for head != nil && head.Tag == 0 { // padding
+				head, err = reader.Next()
+			}
+			if head == nil {
+				return err
+			}
+			heads = append(heads, head)
+		}
+		return nil
 	})
-	if err != nil {
-		unix.Munmap(mapping)
-		return nil, err
+	return data, heads, err
+}
+
+func countUnits(info []byte, order binary.ByteOrder) (count int) {
+	for len(info) >= 12 {
+		length, rest := uint64(order.Uint32(info)), info[4:]
+		if length == 0xffffffff { // 64-bit DWARF
+			length, rest = order.Uint64(rest), rest[8:]
+		}
+		if length > 0 {
+			count++
+		}
+		info = rest[length:]
 	}
-	runtime.AddCleanup(data, func(mapping []byte) { unix.Munmap(mapping) }, mapping)
-	return data, nil
+	return count
+}
+
+// MappedDWARF is like DWARF, but takes only the sections that name an address, as DebugSection gives them.
+// It also returns the head of each unit, or with an error those that it could read. debug/dwarf sets a unit
+// up when it first meets it, so having met them all makes the data safe for several goroutines.
+func (f *File) MappedDWARF() (data *dwarf.Data, heads []*dwarf.Entry, err error) {
+	set, err := f.sectionSet("", "abbrev", "info", "line", "ranges", "str", "addr", "line_str", "str_offsets", "rnglists")
+	if err != nil {
+		return nil, nil, err
+	}
+	return set.parse(f.ByteOrder)
 }
 
 // DebugLink returns the name and the checksum of the file's separate debug file, if it names one.
@@ -81,4 +144,44 @@ func (f *File) Checksum() uint32 {
 	sum := crc32.NewIEEE()
 	io.Copy(sum, io.NewSectionReader(f.file, 0, 1<<62))
 	return sum.Sum32()
+}
+
+// SupplementLink returns the path and the ID, in hex, of the file into which dwz moved what this one
+// shares with others. The ID is empty if there is none.
+func (f *File) SupplementLink() (path, id string) {
+	if section := f.Section(".gnu_debugaltlink"); section != nil && section.Size < 8192 {
+		link, _ := section.Data()
+		name, buildID, _ := bytes.Cut(link, []byte{0})
+		return string(name), hex.EncodeToString(buildID)
+	}
+	if isSupplement, path, id := f.debugSup(); !isSupplement {
+		return path, id
+	}
+	return "", ""
+}
+
+// ID returns what other files know this one by: its build ID or, for DWARF 5's supplement, its checksum.
+func (f *File) ID() string {
+	if isSupplement, _, id := f.debugSup(); isSupplement && id != "" {
+		return id
+	}
+	return f.BuildID()
+}
+
+// debugSup reads .debug_sup: two bytes of version, a flag, a path, and a checksum after its length.
+func (f *File) debugSup() (isSupplement bool, path, id string) {
+	section := f.debugSection("sup")
+	if section == nil || section.Size > 8192 {
+		return false, "", ""
+	}
+	contents, _ := section.Data()
+	if len(contents) < 4 {
+		return false, "", ""
+	}
+	name, rest, _ := bytes.Cut(contents[3:], []byte{0})
+	length, used := binary.Uvarint(rest)
+	if used <= 0 || length > uint64(len(rest)-used) {
+		return false, "", ""
+	}
+	return contents[2] != 0, string(name), hex.EncodeToString(rest[used:][:length])
 }

@@ -1,24 +1,25 @@
-// Package elffile reads build IDs and symbol tables from ELF files that may be damaged.
+// Package elffile reads build IDs, symbol tables and debug sections from ELF files that may be damaged.
 package elffile
 
 import (
-	"cmp"
 	"debug/elf"
 	"encoding/hex"
 	"fmt"
 	"io"
 	"os"
 	"runtime/debug"
-	"slices"
-	"sort"
-	"strings"
 	"syscall"
 )
 
-// A File is an open ELF file.
+// A File is an open ELF file, or what a process has mapped of one.
 type File struct {
 	*elf.File
-	file *os.File
+	contents io.ReaderAt
+	file     *os.File // nil for an image
+	bias     uint64   // of an image
+
+	mapping  []byte // the whole file, once a debug section has been asked for
+	sections map[*elf.Section][]byte
 }
 
 // Open opens a regular ELF file. The path may come from a trace, so it may name anything.
@@ -32,16 +33,33 @@ func Open(path string) (f *File, err error) {
 	if err != nil {
 		return nil, err
 	}
-	f = &File{file: file}
-	if err := Guard(func() (err error) { f.File, err = elf.NewFile(file); return }); err != nil {
+	f = &File{contents: file, file: file}
+	err = f.parse(file)
+	if err != nil && f.parse(withoutSections{file}) != nil { // the loader needs no section headers, so they may be cut off
 		file.Close()
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
 	return f, nil
 }
 
-// Close closes the file.
-func (f *File) Close() { f.file.Close() }
+func (f *File) parse(contents io.ReaderAt) error {
+	return Guard(func() (err error) { f.File, err = elf.NewFile(contents); return })
+}
+
+// Close closes the file. Its debug sections must not be used afterwards.
+func (f *File) Close() {
+	if f.mapping != nil {
+		syscall.Munmap(f.mapping)
+		f.mapping, f.sections = nil, nil
+	}
+	f.file.Close()
+}
+
+// ReadAt reads the file's bytes.
+func (f *File) ReadAt(to []byte, offset int64) (int, error) { return f.contents.ReadAt(to, offset) }
+
+// OS returns the file as the system has it, or nil for an image.
+func (f *File) OS() *os.File { return f.file }
 
 // Name returns the path that the file was opened by.
 func (f *File) Name() string { return f.file.Name() }
@@ -89,41 +107,4 @@ func (f *File) BuildID() string {
 		}
 	}
 	return ""
-}
-
-// Functions holds a file's function symbols, by address.
-type Functions []elf.Symbol
-
-// Functions reads both symbol tables. Of several names for one address it keeps the public one.
-func (f *File) Functions() Functions {
-	var all []elf.Symbol
-	Guard(func() error {
-		all, _ = f.Symbols()
-		dynamic, _ := f.DynamicSymbols()
-		all = append(all, dynamic...)
-		return nil
-	})
-	all = slices.DeleteFunc(all, func(s elf.Symbol) bool {
-		return elf.ST_TYPE(s.Info) != elf.STT_FUNC || s.Section == elf.SHN_UNDEF || s.Size == 0
-	})
-	for i := range all {
-		all[i].Name, _, _ = strings.Cut(all[i].Name, "@") // the symbol's version
-	}
-	underscores := func(s elf.Symbol) int { return len(s.Name) - len(strings.TrimLeft(s.Name, "_")) }
-	slices.SortFunc(all, func(a, b elf.Symbol) int {
-		if a.Value != b.Value {
-			return cmp.Compare(a.Value, b.Value)
-		}
-		return cmp.Or(underscores(a)-underscores(b), len(a.Name)-len(b.Name), strings.Compare(a.Name, b.Name))
-	})
-	return slices.CompactFunc(all, func(a, b elf.Symbol) bool { return a.Value == b.Value })
-}
-
-// At returns the function that covers an address. A gap between two belongs to neither.
-func (functions Functions) At(address uint64) (elf.Symbol, bool) {
-	i := sort.Search(len(functions), func(i int) bool { return functions[i].Value > address }) - 1
-	if i < 0 || address-functions[i].Value >= functions[i].Size {
-		return elf.Symbol{}, false
-	}
-	return functions[i], true
 }

@@ -2,45 +2,68 @@ package symbols
 
 import (
 	"regexp"
+	"slices"
 	"strings"
 )
 
 var (
 	traitImpl = regexp.MustCompile(`^<([^<>]*?)(?: as [^<>]*)?>|^.*<impl (?:[^<>]* for )?([^<>]*)>`)
 	closures  = regexp.MustCompile(`(::(\{\{closure\}\}|\{closure#\d+\}))+`)
+	lambda    = regexp.MustCompile(`^\{lambda.*(#\d+\})$`)
 )
 
-// Abbreviate shortens a long C++ or Rust name for a table: first by its type arguments, and then by
-// its outer namespaces. Data keeps the whole name.
+// Abbreviate shortens a long C++ or Rust name for a table: first by its arguments, and then by
+// its outer namespaces. It never cuts inside brackets. Data keeps the whole name.
 func Abbreviate(name string) string {
 	const longest = 44
 	if len(name) <= longest {
 		return name
 	}
-	name = traitImpl.ReplaceAllString(dropTypeArguments(name), "$1$2")
+	name = traitImpl.ReplaceAllString(dropArguments(withoutSignature(name)), "$1$2")
 	name = closures.ReplaceAllString(name, "{closure}")
-	for len(name) > longest && strings.Count(name, "::") > 1 {
-		_, name, _ = strings.Cut(name, "::")
+	scopes := splitScopes(name)
+	// A lambda's own name says nothing, so the function that it is in stays.
+	kept := 2
+	if i := slices.IndexFunc(scopes, lambda.MatchString); i >= 0 {
+		kept = len(scopes) - i + 1
+	}
+	for ; len(name) > longest && len(scopes) > kept; scopes = scopes[1:] {
+		name = name[len(scopes[0])+len("::"):]
 	}
 	return name
 }
 
-// dropTypeArguments removes each <...> that follows an identifier, unless the brackets do not match.
-func dropTypeArguments(name string) string {
-	var kept strings.Builder
-	depth := 0
-	for i := range len(name) {
-		switch c := name[i]; {
-		case c == '<' && (depth > 0 || i > 0 && !strings.ContainsRune(":< &(", rune(name[i-1]))):
-			depth++
-		case c == '>' && depth > 0 && name[i-1] != '-':
-			depth--
-		case depth == 0:
-			kept.WriteByte(c)
+// splitScopes splits a name at each "::" that is outside brackets, and outside the type of a conversion.
+func splitScopes(name string) (scopes []string) {
+	start, at := 0, 0
+	for _, piece := range pieces(name) {
+		if piece == "operator" {
+			break
+		}
+		if piece == "::" {
+			scopes, start = append(scopes, name[start:at]), at+len(piece)
+		}
+		at += len(piece)
+	}
+	return append(scopes, name[start:])
+}
+
+// dropArguments removes each <...> that follows a name, and the parameters of each lambda.
+func dropArguments(name string) string {
+	var kept []string
+	for _, piece := range pieces(name) {
+		previous := "::"
+		if len(kept) > 0 {
+			previous = kept[len(kept)-1]
+		}
+		switch {
+		case piece[0] != '<' || !strings.HasSuffix(piece, ">"):
+			kept = append(kept, lambda.ReplaceAllString(piece, "{lambda$1"))
+		case previous == " " && len(kept) > 1 && strings.HasPrefix(kept[len(kept)-2], "operator"): // operator< <T>
+			kept = kept[:len(kept)-1]
+		case previous == "::" || previous == " " || previous == "&": // Rust's <Type as Trait>
+			kept = append(kept, "<"+dropArguments(piece[1:len(piece)-1])+">")
 		}
 	}
-	if depth != 0 {
-		return name
-	}
-	return kept.String()
+	return strings.Join(kept, "")
 }

@@ -2,10 +2,11 @@ package symbols
 
 import (
 	"cmp"
+	"encoding/hex"
 	"fmt"
-	"io/fs"
 	"path/filepath"
 	"slices"
+	"strings"
 
 	"github.com/heaptape/heaptape/capture/trace"
 	"github.com/heaptape/heaptape/internal/elffile"
@@ -15,6 +16,7 @@ import (
 type moduleFiles struct {
 	functions elffile.Functions
 	frames    map[uint64][]Frame
+	shift     uint64 // from an address in the trace to one in the file
 }
 
 // files finds a module's binary and its debug information, the first time that it is asked.
@@ -27,33 +29,18 @@ func (t *Table) files(id trace.ModuleID) *moduleFiles {
 	if origin.Format == "heaptrack" { // it has lines already, and its addresses are not the file's
 		return found
 	}
-	var candidates []string
-	for _, directory := range t.options.DebugDirs {
-		candidates = append(candidates, filepath.Join(directory, filepath.Base(module.Path)), filepath.Join(directory, module.Path))
-	}
-	candidates = append(candidates, filepath.Join(t.options.Sysroot, module.Path), module.Path)
-
-	var link string
-	var checksum uint32
-	binary, mismatch := firstOf(candidates, func(f *elffile.File) bool { return t.isBinaryOf(id, f) })
+	binary, mismatch := firstOf(t.binaryPaths(module), func(f *elffile.File) bool { return t.isBinaryOf(id, f) })
 	if binary != nil {
 		defer binary.Close()
-		link, checksum = binary.DebugLink()
 		if module.BuildID == "" && origin.Format != "heaptape" {
-			t.warn("%s traces have no build IDs, so names come from the files as they are now; they are wrong if one was rebuilt", origin.Format)
+			t.warn("%s traces have no build IDs, so names come from the files as they are now; "+
+				"they are wrong if one was rebuilt", origin.Format)
+			module.BuildID = binary.BuildID()
 		}
 	}
 	source := binary
 	if binary == nil || !binary.HasDWARF() {
-		separate, other := firstOf(t.debugPaths(module, link), func(f *elffile.File) bool {
-			switch {
-			case binary != nil && !f.HasDWARF(): // it would add nothing
-				return false
-			case module.BuildID != "":
-				return f.BuildID() == module.BuildID
-			}
-			return link != "" && f.Checksum() == checksum
-		})
+		separate, other := t.separateDebugFile(module, binary)
 		if separate != nil {
 			defer separate.Close()
 			source = separate
@@ -67,18 +54,86 @@ func (t *Table) files(id trace.ModuleID) *moduleFiles {
 	if source == nil {
 		return found
 	}
-	// The trace has the names from the binary's own tables, if heaptape recorded it.
-	if source != binary || len(t.stored[id]) == 0 || origin.Format != "heaptape" {
-		found.functions = source.Functions()
+	addresses := t.addresses(id)
+	if origin.Format == "mtrace" && binary != nil {
+		found.shift = mtraceShift(binary, addresses)
+		for i := range addresses {
+			addresses[i] += found.shift
+		}
+	}
+	var err error
+	if source != binary || t.lacksNames(id, binary, addresses) {
+		found.functions, err = source.Functions()
+		if err != nil {
+			t.warn("some symbols of %s cannot be read (%v); install its debug package, or use --debug-dir", module.Path, err)
+		}
 	}
 	if source.HasDWARF() {
-		var err error
-		found.frames, err = sourceFrames(source, t.addresses(id))
+		found.frames, err = t.sourceFrames(module, source, addresses)
 		if err != nil {
 			t.warn("the debug information of %s cannot be read (%v), so source lines are missing", module.Path, err)
 		}
 	}
 	return found
+}
+
+// lacksNames says whether a binary's own symbols could add to the trace's. Mostly the recorder has taken them all.
+func (t *Table) lacksNames(id trace.ModuleID, binary *elffile.File, addresses []uint64) bool {
+	if len(t.stored[id]) == 0 || t.catalog.Origin.Format != "heaptape" {
+		return true
+	}
+	return binary.HasLocalSymbols() && slices.ContainsFunc(addresses, func(address uint64) bool {
+		return t.storedFrame(trace.Location{Module: id, Address: address}).Mangled == ""
+	})
+}
+
+func (t *Table) binaryPaths(module trace.Module) (paths []string) {
+	for _, directory := range t.options.DebugDirs {
+		paths = append(paths, filepath.Join(directory, filepath.Base(module.Path)), filepath.Join(directory, module.Path))
+	}
+	return append(paths, filepath.Join(t.options.Sysroot, module.Path), module.Path)
+}
+
+// separateDebugFile finds what was stripped from a binary, which may be nil. Failing that, it names a
+// file that is in the right place but from another build.
+func (t *Table) separateDebugFile(module trace.Module, binary *elffile.File) (file *elffile.File, rejected string) {
+	var link string
+	var checksum uint32
+	if binary != nil {
+		link, checksum = binary.DebugLink()
+	}
+	belongs := func(f *elffile.File) bool {
+		if module.BuildID != "" {
+			return f.BuildID() == module.BuildID
+		}
+		return link != "" && f.Checksum() == checksum
+	}
+	paths := t.debugPaths(module, link)
+	file, rejected = firstOf(paths, func(f *elffile.File) bool { return f.HasDWARF() && belongs(f) })
+	if file == nil && !strings.HasPrefix(filepath.Base(module.Path), "libheaptape") { // no server has the shim's
+		file = t.fetch(module.BuildID, module.Path)
+	}
+	if file == nil && rejected != "" { // one with symbols alone is better than none
+		file, _ = firstOf(paths, func(f *elffile.File) bool { return (binary == nil || f.HasLocalSymbols()) && belongs(f) })
+	}
+	return file, rejected
+}
+
+// fetch asks the debuginfod servers for a debug file, if the user has named any.
+func (t *Table) fetch(buildID, owner string) *elffile.File {
+	if t.servers == nil || buildID == "" {
+		return nil
+	}
+	var file *elffile.File
+	path, err := t.servers.Fetch(buildID)
+	if err == nil {
+		file, err = elffile.Open(path)
+	}
+	if err != nil {
+		t.warn("debuginfod did not supply the debug information of %s (%v), so names or lines may be missing; "+
+			"check DEBUGINFOD_URLS, or use --debug-dir", owner, err)
+	}
+	return file
 }
 
 // firstOf opens the first file that is accepted. Failing that, it names one that was not.
@@ -104,7 +159,7 @@ func (t *Table) isBinaryOf(id trace.ModuleID, file *elffile.File) bool {
 	if t.catalog.Origin.Format != "heaptape" || recorded != "" {
 		return recorded == "" || file.BuildID() == recorded
 	}
-	functions := file.Functions()
+	functions, _ := file.Functions()
 	vouched := !file.ChangedSince(t.catalog.Origin.Started) || file.Name() != t.catalog.Module(id).Path && len(t.stored[id]) > 0
 	return file.BuildID() == "" && vouched && !slices.ContainsFunc(t.stored[id], func(s trace.Symbol) bool {
 		f, _ := functions.At(s.Start)
@@ -115,11 +170,8 @@ func (t *Table) isBinaryOf(id trace.ModuleID, file *elffile.File) bool {
 // debugPaths lists where a separate debug file may be, by the conventions that gdb follows.
 func (t *Table) debugPaths(module trace.Module, link string) (paths []string) {
 	home := filepath.Join(t.options.Sysroot, filepath.Dir(module.Path))
-	roots := append(slices.Clone(t.options.DebugDirs), t.options.Sysroot+"/usr/lib/debug", "/usr/lib/debug")
-	for _, root := range roots {
-		if len(module.BuildID) > 2 {
-			paths = append(paths, fmt.Sprintf("%s/.build-id/%s/%s.debug", root, module.BuildID[:2], module.BuildID[2:]))
-		}
+	for _, root := range t.debugRoots() {
+		paths = append(paths, buildIDPaths(root, module.BuildID)...)
 		paths = append(paths, filepath.Join(root, filepath.Base(module.Path)+".debug"))
 		if link != "" {
 			paths = append(paths, filepath.Join(root, link), filepath.Join(root, filepath.Dir(module.Path), link))
@@ -128,33 +180,19 @@ func (t *Table) debugPaths(module trace.Module, link string) (paths []string) {
 	if link != "" {
 		paths = append(paths, filepath.Join(home, link), filepath.Join(home, ".debug", link))
 	}
-	return append(paths, t.byBuildID()[module.BuildID]...)
+	return append(paths, t.debugIndex().byID[module.BuildID]...)
 }
 
-// byBuildID indexes the files under the directories that the user named, whatever they are called.
-func (t *Table) byBuildID() map[string][]string {
-	const mostFiles = 20_000
-	if t.index != nil {
-		return t.index
+func (t *Table) debugRoots() []string {
+	return append(slices.Clone(t.options.DebugDirs), t.options.Sysroot+"/usr/lib/debug", "/usr/lib/debug")
+}
+
+// buildIDPaths returns the path that an ID has under a root, or none if the trace holds something else for an ID.
+func buildIDPaths(root, id string) []string {
+	if _, err := hex.DecodeString(id); err != nil || len(id) <= 2 {
+		return nil
 	}
-	t.index = map[string][]string{}
-	for _, directory := range t.options.DebugDirs {
-		seen := 0
-		filepath.WalkDir(directory+"/", func(path string, entry fs.DirEntry, _ error) error {
-			if file, err := elffile.Open(path); err == nil {
-				if id := file.BuildID(); id != "" {
-					t.index[id] = append(t.index[id], path)
-				}
-				file.Close()
-			}
-			seen++
-			if seen > mostFiles {
-				return fs.SkipAll
-			}
-			return nil
-		})
-	}
-	return t.index
+	return []string{fmt.Sprintf("%s/.build-id/%s/%s.debug", root, id[:2], id[2:])}
 }
 
 // addresses returns all of a module's that the trace has, in order.

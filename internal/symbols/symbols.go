@@ -12,7 +12,7 @@ import (
 	"strings"
 
 	"github.com/heaptape/heaptape/capture/trace"
-	"github.com/ianlancetaylor/demangle"
+	"github.com/heaptape/heaptape/internal/debuginfod"
 )
 
 // Options says where to look for debug information, and what else is no call site.
@@ -43,9 +43,10 @@ type Table struct {
 	wrappers  map[string]Wrapper // by function
 	runtime   []bool             // by ModuleID
 	modules   map[trace.ModuleID]*moduleFiles
-	index     map[string][]string
-	cuts      []trace.CutReason // by StackID; nil if no stack was cut
-	unnamed   map[string]bool   // modules with a call site that has no name
+	index     *debugIndex
+	servers   *debuginfod.Client // nil unless the user has named some
+	cuts      []trace.CutReason  // by StackID; nil if no stack was cut
+	unnamed   map[string]bool    // modules with a call site that has no name
 	warnings  []string
 }
 
@@ -59,6 +60,7 @@ func New(catalog *trace.Catalog, options Options) *Table {
 		roles:     map[Frame]role{},
 		unnamed:   map[string]bool{},
 		modules:   map[trace.ModuleID]*moduleFiles{},
+		servers:   debuginfod.FromEnvironment(),
 	}
 	t.cuts, t.runtime = findCuts(catalog), []bool{false}
 	for _, module := range catalog.Modules {
@@ -83,10 +85,10 @@ func (t *Table) Frames(id trace.LocationID) []Frame {
 	var frames []Frame
 	if location.Module != 0 {
 		files := t.files(location.Module)
-		if f, ok := files.functions.At(location.Address); ok && symbol.Mangled == "" {
+		if f, ok := files.functions.At(location.Address + files.shift); ok && symbol.Mangled == "" {
 			symbol.Mangled = f.Name
 		}
-		frames = slices.Clone(files.frames[location.Address])
+		frames = slices.Clone(files.frames[location.Address+files.shift])
 	}
 	if len(frames) == 0 {
 		frames = []Frame{symbol}
@@ -170,14 +172,10 @@ func (t *Table) walk(id trace.StackID, framesAt func(trace.LocationID) []Frame) 
 	return frames
 }
 
-// A compiler's copy of a function has a suffix, which differs from build to build.
-var cloneSuffix = regexp.MustCompile(`(\.(isra|constprop|part|cold|llvm|lto_priv|localalias|__uniq)(\.\d+)?)+$`)
-
 func (t *Table) demangle(mangled string) string {
 	name, ok := t.demangled[mangled]
 	if !ok {
-		name = cloneSuffix.ReplaceAllString(mangled, "")
-		name = demangle.Filter(name, demangle.NoParams, demangle.NoEnclosingParams, demangle.MaxLength(12))
+		name = readableName(mangled)
 		t.demangled[mangled] = name
 	}
 	return name
