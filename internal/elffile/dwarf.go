@@ -125,6 +125,14 @@ func (f *File) MappedDWARF() (data *dwarf.Data, heads []*dwarf.Entry, err error)
 	if err != nil {
 		return nil, nil, err
 	}
+	// Until debug/dwarf knows where a unit's string offsets begin, it takes their header for some. That fails
+	// if there are as few strings as clang leaves in a small binary with split DWARF.
+	const fewStrings = 4096
+	if len(set["str"]) < fewStrings && set["str_offsets"] != nil {
+		padded := make([]byte, fewStrings)
+		Guard(func() error { copy(padded, set["str"]); return nil })
+		set["str"] = padded
+	}
 	return set.parse(f.ByteOrder)
 }
 

@@ -25,6 +25,7 @@ type unit struct {
 	addresses  []uint64           // in order
 	frames     map[uint64][]Frame
 	names      map[entryKey]functionName
+	nameless   bool // some function's name was not to be found
 	err        error
 }
 
@@ -75,6 +76,10 @@ func (t *Table) sourceFrames(module trace.Module, file *elffile.File, addresses 
 	for _, u := range slices.Backward(units) { // where several claim an address, the linker kept the first one's code
 		maps.Copy(frames, u.frames)
 		err = cmp.Or(err, u.err)
+		if u.split != nil && u.nameless {
+			t.warn("the split debug information of %s lacks names, so inlined functions count as their callers; "+
+				"gcc's does when built with -flto, so leave out that or -gsplit-dwarf", module.Path)
+		}
 	}
 	return frames, err
 }
@@ -153,6 +158,7 @@ func (u *unit) read() error {
 		}
 		for _, scope := range slices.Backward(scopes[address]) {
 			name := u.name(data, scope, 0)
+			u.nameless = u.nameless || name == functionName{}
 			next.Mangled, next.Function = name.linkage, name.plain
 			frames, next = append(frames, next), Frame{}
 			if file, ok := scope.Val(dwarf.AttrCallFile).(int64); ok && uint64(file) < uint64(len(files)) && files[file] != nil {
@@ -232,6 +238,10 @@ type entryKey struct {
 	offset dwarf.Offset
 }
 
+func isFunction(entry *dwarf.Entry) bool {
+	return entry.Tag == dwarf.TagSubprogram || entry.Tag == dwarf.TagInlinedSubroutine
+}
+
 // name follows an entry to its abstract instance or its declaration, where the names are.
 func (u *unit) name(data *dwarf.Data, entry *dwarf.Entry, depth int) functionName {
 	name, known := u.names[entryKey{data, entry.Offset}]
@@ -249,7 +259,7 @@ func (u *unit) name(data *dwarf.Data, entry *dwarf.Entry, depth int) functionNam
 		if target := u.supplement.follow(data, entry.AttrField(attribute)); target.data != nil && name.linkage == "" {
 			reader := target.data.Reader()
 			reader.Seek(target.offset)
-			if origin, _ := reader.Next(); origin != nil {
+			if origin, _ := reader.Next(); origin != nil && isFunction(origin) {
 				more := u.name(target.data, origin, depth+1)
 				name = functionName{more.linkage, cmp.Or(name.plain, more.plain)}
 			}

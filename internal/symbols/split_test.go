@@ -98,6 +98,26 @@ func TestSplitDWARFMatchesPlain(t *testing.T) {
 	}
 }
 
+func TestSplitDWARFWithFewStrings(t *testing.T) {
+	testkit.Slow(t)
+	testkit.Need(t, "clang++")
+	directory := t.TempDir()
+	shell(t, directory, `clang++ -O2 -g -gsplit-dwarf -fdebug-compilation-dir=. -c "$P/inlined.cc" -o a.o; clang++ a.o -o app`)
+	site, warnings := markerFrame(record(t, directory+"/app"), Options{})
+	testkit.Contains(t, site, "innermost:")
+	testkit.Equal(t, "warnings", warnings, "[]")
+}
+
+// gcc leaves such a unit's references dangling.
+func TestSplitDWARFWithLTOIsRightOrWarns(t *testing.T) {
+	testkit.Slow(t)
+	site, warnings := markerFrame(record(t, build(t, "g++ -g -flto -gsplit-dwarf")+"/app"), Options{})
+	if !strings.HasPrefix(site, "innermost:") {
+		testkit.Contains(t, site, "fill:")
+		testkit.Contains(t, fmt.Sprint(warnings), "-flto")
+	}
+}
+
 func survivesDamage(t *testing.T, whole testkit.Trace, path string) {
 	sound, _ := os.ReadFile(path)
 	defer os.WriteFile(path, sound, 0o644)

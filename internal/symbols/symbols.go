@@ -94,7 +94,8 @@ func (t *Table) Frames(id trace.LocationID) []Frame {
 		frames = []Frame{symbol}
 	}
 	// A mangled symbol says more than a bare name from the debug information.
-	if outer := &frames[len(frames)-1]; outer.Mangled == "" && (outer.Function == "" || strings.HasPrefix(symbol.Mangled, "_Z") || strings.HasPrefix(symbol.Mangled, "_R")) {
+	outer, isMangled := &frames[len(frames)-1], strings.HasPrefix(symbol.Mangled, "_Z") || strings.HasPrefix(symbol.Mangled, "_R")
+	if outer.Mangled == "" && (outer.Function == "" || isMangled) {
 		outer.Mangled = symbol.Mangled
 	}
 	for i, f := range frames {
