@@ -15,13 +15,6 @@ import (
 	"github.com/heaptape/heaptape/internal/testkit"
 )
 
-// Many distributions name a debuginfod server for everyone, and tests must not ask it.
-func init() {
-	if filepath.Base(os.Args[0]) != "heaptape" {
-		os.Unsetenv("DEBUGINFOD_URLS")
-	}
-}
-
 // A stage is a directory, open to any user, with vanishing.c as ./host, first.so and second.so.
 type stage string
 

@@ -15,9 +15,6 @@ import (
 	"github.com/heaptape/heaptape/internal/testkit"
 )
 
-// Many distributions name a debuginfod server for everyone, and tests must not ask it.
-func init() { os.Unsetenv("DEBUGINFOD_URLS") }
-
 // shell runs a script in a directory, with $P as that of the test programs.
 func shell(t *testing.T, directory, script string) {
 	t.Helper()
@@ -135,7 +132,11 @@ func TestRustSplitDebugInfoMatchesPlain(t *testing.T) {
 	testkit.Slow(t)
 	testkit.Need(t, "rustc")
 	var want []string
-	for _, flags := range []string{"off", "unpacked", "packed", "packed -C dwarf-version=5"} {
+	ways := []string{"off", "unpacked", "packed"}
+	if strings.Contains(testkit.Run(t, "rustc", "-C", "help"), "dwarf-version") { // since 1.88
+		ways = append(ways, "packed -C dwarf-version=5")
+	}
+	for _, flags := range ways {
 		directory := t.TempDir()
 		shell(t, directory, `rustc -g -O "$P/inlined.rs" -o app -C split-debuginfo=`+flags)
 		whole := record(t, directory+"/app")

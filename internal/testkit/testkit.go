@@ -16,6 +16,14 @@ import (
 	"github.com/heaptape/heaptape/internal/cbuild"
 )
 
+// Many distributions name a debuginfod server for everyone, and tests must not ask it. A test binary
+// that is run as the command keeps the server that its test gives it.
+func init() {
+	if filepath.Base(os.Args[0]) != "heaptape" {
+		os.Unsetenv("DEBUGINFOD_URLS")
+	}
+}
+
 // Missing skips a test for want of something, or fails it when CI is "true".
 func Missing(t testing.TB, what string) {
 	t.Helper()
