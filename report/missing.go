@@ -16,7 +16,7 @@ var (
 )
 
 // missing lists the calls that the trace lacks against the user's will; a window that was asked for
-// is not one. Unless one process was chosen by the user, it covers them all.
+// is not one. It covers every process that matches the options.
 func (r *Report) missing() []string {
 	found, catalog := []string{}, r.outcome.Catalog
 	add := func(text string) {
@@ -27,22 +27,33 @@ func (r *Report) missing() []string {
 	if !r.outcome.Complete {
 		add("the trace is incomplete")
 	}
-	forOne := r.options.selection().NamesProcess() && !r.summed && len(r.outcome.Others) > 0
+	matching := map[trace.ProcessID]bool{}
+	for _, p := range r.Processes {
+		matching[trace.ProcessID(p.ID)] = p.Matches
+	}
+	forAll := r.options.PID == 0 && slices.Contains([]string{"", blocks.All, blocks.Largest}, r.options.Process)
 	for _, warning := range catalog.Warnings {
 		if stoppedAtSize.MatchString(warning.Text) {
 			add("recording stopped at --max-size")
-		} else if m := notRecorded.FindStringSubmatch(warning.Text); m != nil && (!forOne || r.endsInUnrecordedExec()) {
+		} else if m := notRecorded.FindStringSubmatch(warning.Text); m != nil && (forAll || r.endsInUnrecordedExec()) {
 			add(m[1] + " was not recorded")
 		} else if m := ownAllocator.FindStringSubmatch(warning.Text); m != nil && len(catalog.Omissions) == 0 {
 			add(m[1] + " makes calls that the recording could not see") // older traces do not say in which process
 		}
 	}
 	for _, omission := range catalog.Omissions {
-		if !forOne || omission.Process == r.outcome.Process.ID {
-			add(blocks.Program(catalog.Process(omission.Process).Command) + " makes calls that the recording could not see")
+		if matching[omission.Process] || omission.Process == 0 {
+			add(programOf(catalog, omission.Process) + " makes calls that the recording could not see")
 		}
 	}
 	return found
+}
+
+func programOf(catalog *trace.Catalog, id trace.ProcessID) string {
+	if id == 0 || len(catalog.Process(id).Command) == 0 {
+		return "the program"
+	}
+	return blocks.Program(catalog.Process(id).Command)
 }
 
 // endsInUnrecordedExec says whether the last program seen with the process's pid ran another.

@@ -16,6 +16,7 @@ type ProcessUsage struct {
 	PID            uint32   `json:"pid"`             // an exec starts another process with the same one
 	Command        []string `json:"command"`         // its arguments, from the program's name
 	Described      bool     `json:"described"`       // the rest of the report is about it
+	Matches        bool     `json:"matches"`         // it has the pid, number or name that was asked for, if one was
 	PeakBytes      uint64   `json:"peak_bytes"`      // the most that was live at once
 	LeakedBytes    uint64   `json:"leaked_bytes"`    // live at its end
 	LeakedBlocks   uint64   `json:"leaked_blocks"`   // likewise
@@ -42,7 +43,7 @@ func (r *Report) describeProcesses(begun map[trace.ProcessID]*ProcessUsage) {
 	for _, p := range slices.SortedStableFunc(slices.Values(r.outcome.Processes), blocks.ByPeak) {
 		entry := *cmp.Or(begun[p.ID], &ProcessUsage{})
 		entry.ID, entry.PID, entry.Command = uint32(p.ID), p.PID, append([]string{}, p.Command...)
-		entry.Described = r.summed || p.ID == r.outcome.Process.ID
+		entry.Described, entry.Matches = r.summed || p.ID == r.outcome.Process.ID, r.options.selection().Matches(p)
 		entry.PeakBytes, entry.LeakedBytes, entry.LeakedBlocks = p.Peak, p.Live, p.LiveBlocks
 		entry.Allocs, entry.Reallocs, entry.AllocatedBytes = p.Allocs, p.Reallocs, p.AllocatedBytes
 		r.Processes = append(r.Processes, entry)

@@ -116,7 +116,9 @@ func (x *siteIndex) namedCaller(id trace.StackID) string {
 		return ""
 	}
 	frames, _ := x.names.FromSite(id)
-	if i := slices.IndexFunc(frames, func(f symbols.Frame) bool { return f.Mangled != "" }); i > 0 {
+	if frames[0].Mangled != "" {
+		return ""
+	} else if i := slices.IndexFunc(frames, func(f symbols.Frame) bool { return f.Mangled != "" && !symbols.InRuntime(f) }); i > 0 {
 		return frames[i].Function
 	}
 	return ""

@@ -144,6 +144,8 @@ const (
 	Bypassed Cause = 1
 	// UnseenAllocator means that the process has another heap, none of whose calls were seen.
 	UnseenAllocator Cause = 2
+	// Unfinished means that another tool's file lacks the words with which that tool ends a process.
+	Unfinished Cause = 3
 )
 
 // A Touch says how much of a large block the program wrote before it was freed or reallocated.

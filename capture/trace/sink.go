@@ -73,4 +73,9 @@ func (f *foreignSink) AddOmission(process foreign.ProcessID) error {
 	return err
 }
 
+func (f *foreignSink) Unfinished(process foreign.ProcessID) error {
+	_, err := f.reader.catalog.add(omissionTable, &Omission{Process: ProcessID(process), Cause: Unfinished})
+	return err
+}
+
 func (f *foreignSink) Warn(format string, arguments ...any) { f.reader.warn(format, arguments...) }

@@ -67,15 +67,15 @@ func budgetFlag(target *[]budget) *parsed[[]budget] {
 // A ledger holds a report to some budgets.
 type ledger struct {
 	budgets []budget
-	named   bool // the user chose a process, or their sum; otherwise each one is held to the limits
+	sums    bool // the limits are on the processes' sum; otherwise on each that matches --pid or --process
 }
 
 func (l ledger) needsEveryModel() bool {
-	return !l.named && slices.ContainsFunc(l.budgets, func(b budget) bool { return budgetFigures[b.name].needsModel })
+	return slices.ContainsFunc(l.budgets, func(b budget) bool { return budgetFigures[b.name].needsModel })
 }
 
 func (l ledger) held(r *report.Report) []report.ProcessUsage {
-	return slices.DeleteFunc(slices.Clone(r.Processes), func(p report.ProcessUsage) bool { return l.named && !p.Described })
+	return slices.DeleteFunc(slices.Clone(r.Processes), func(p report.ProcessUsage) bool { return !p.Matches })
 }
 
 // broken returns a sentence for each budget that is broken.
@@ -83,7 +83,7 @@ func (l ledger) broken(r *report.Report) (sentences []string) {
 	held := l.held(r)
 	for _, b := range l.budgets {
 		of := budgetFigures[b.name].of
-		if l.named || len(held) == 1 {
+		if l.sums || len(held) == 1 {
 			var sum uint64
 			for _, p := range held {
 				sum += of(p)

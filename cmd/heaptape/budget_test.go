@@ -39,6 +39,7 @@ func TestBudgetsHoldEveryProcessUnlessOneIsNamed(t *testing.T) {
 	for flags, want := range map[string]int{
 		"peak=9000000": 0, "peak=8999999": 1, "peak=50 --process 1": 0, "peak=1000 --pid 10": 0, "peak=999 --pid 10": 1,
 		"copied=100": 0, "copied=99": 1, "allocs=3": 0, "allocs=7 --process all": 0, "allocs=6 --process all": 1,
+		"allocs=2 --pid 10": 1, "allocs=2 --process largest": 1, "allocs=2 --process app": 0,
 	} {
 		testkit.Equal(t, flags, run(t, append([]string{heaptape, "report", path, "--fail-over"}, strings.Fields(flags)...)...).status, want)
 	}
@@ -59,6 +60,7 @@ func TestBudgetsDoNotPassOnWhatWasNotSeen(t *testing.T) {
 		path := write(t, "x.txt", strings.TrimSuffix(family, "end\n")+record+"\nend\n")
 		all, one := run(t, heaptape, "report", path, "--fail-over=peak=1G"), run(t, heaptape, "report", path, "--fail-over=peak=1G", "--process=3")
 		testkit.Equal(t, record, [2]int{all.status, one.status}, want)
+		testkit.Equal(t, record+", on the largest", run(t, heaptape, "report", path, "--fail-over=peak=1G", "--process=largest").status, want[0])
 	}
 }
 
@@ -73,6 +75,21 @@ func TestBudgetsKnowWhatTheRecorderMissed(t *testing.T) {
 		testkit.Equal(t, said, o.status, 2)
 		testkit.Contains(t, o.stderr, said)
 	}
+}
+
+func TestBudgetsDoNotPassOnAnotherToolsUnfinishedFile(t *testing.T) {
+	t.Parallel()
+	for text, ending := range map[string]string{
+		"==7== Memcheck, a memory error detector\n==7== Command: sh -c a\\ b\n--7-- malloc(8) = 0x4A45040\n": "==7== HEAP SUMMARY:\n",
+		"v 10400 3\nX sh -c\na 8 0\n+ 0\n": "# strings: 0\n# ips: 0\n",
+	} {
+		cut, whole := run(t, heaptape, "report", write(t, "cut", text), "--fail-over=peak=1G"), run(t, heaptape, "report", write(t, "whole", text+ending), "--fail-over=peak=1G")
+		testkit.Equal(t, text, []int{cut.status, whole.status}, []int{2, 0})
+		testkit.Contains(t, cut.stdout, "it was cut")
+	}
+	forked := write(t, "x.log", "==7== Command: sh -c a\\ b\n--7-- malloc(8) = 0x4A45040\n--8-- malloc(80) = 0x4A45090\n")
+	r := reportOn(t, forked, "--process=sh")
+	testkit.Equal(t, "a fork in a valgrind log", []any{r.Process.PID, len(r.Process.Command), r.Process.Command[2]}, []any{8, 3, "a b"})
 }
 
 func TestPythonsPoolsAreJudgedByItsOwnEnvironment(t *testing.T) {

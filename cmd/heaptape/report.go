@@ -69,7 +69,7 @@ func reportCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			books := ledger{budgets, options.PID != 0 || options.Process != ""}
+			books := ledger{budgets, options.Process == "all"}
 			options.AnalyseAll = books.needsEveryModel()
 			var r *report.Report
 			var tuning *report.Tuning

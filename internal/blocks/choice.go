@@ -41,7 +41,8 @@ func (s Selection) validate() error {
 	return nil
 }
 
-func (s Selection) matches(p Process) bool {
+// Matches says whether a process is among those that the selection picks from.
+func (s Selection) Matches(p Process) bool {
 	if s.PID != 0 {
 		return p.PID == s.PID
 	} else if number, err := strconv.ParseUint(s.Process, 10, 64); err == nil {
@@ -85,7 +86,7 @@ func ranked(reader *trace.Reader) []Process {
 
 // chooseProcess takes the trace's processes from the busiest. It makes a pass if it must know their peaks.
 func (s *Source) chooseProcess(processes []Process) error {
-	isOther := func(p Process) bool { return !s.selection.matches(p) }
+	isOther := func(p Process) bool { return !s.selection.Matches(p) }
 	matching := slices.DeleteFunc(slices.Clone(processes), isOther)
 	switch present := cmp.Or(describe(processes), "none"); {
 	case len(matching) == 0 && s.selection.PID != 0:

@@ -43,6 +43,9 @@ var standardCrate = regexp.MustCompile(`^<*(&(mut )?)?(alloc|core|std|hashbrown|
 
 var runtimeLibrary = regexp.MustCompile(`^(libc|libc\+\+|libc\+\+abi|libstdc\+\+|libgcc_s|libpthread|ld-linux[^.]*|libheaptape[^.]*)[.-]`)
 
+// InRuntime says whether a frame is in the C or C++ library, whose callers say nothing of a program.
+func InRuntime(f Frame) bool { return runtimeLibrary.MatchString(filepath.Base(f.Module)) }
+
 // standardSource matches the headers and crates whose functions are inlined under bare names.
 var standardSource = regexp.MustCompile(`/include/c\+\+/|^/rustc/|/rustlib/src/rust/library/|/hashbrown-[0-9.]+/|^/rust/deps/`)
 
@@ -66,7 +69,7 @@ func (t *Table) roleByName(f Frame) role {
 	}
 	switch {
 	case t.neverSkips(f.Function):
-	case runtimeLibrary.MatchString(filepath.Base(f.Module)), standardSource.MatchString(f.File),
+	case InRuntime(f), standardSource.MatchString(f.File),
 		slices.ContainsFunc(t.options.Skip, func(skip *regexp.Regexp) bool { return skip.MatchString(f.Function) }):
 		r = plumbing
 	case f.Mangled == "":

@@ -1,6 +1,7 @@
 package foreign
 
 import (
+	"bytes"
 	"cmp"
 	"fmt"
 	"slices"
@@ -14,6 +15,7 @@ var heaptrackFormat = TextFormat{
 	NewParser: func(s *lines.Scanner, sink Sink) lines.Parser {
 		addOnlyThread(sink)
 		p := &heaptrackParser{scanner: s, sink: sink, pageSize: 4096, modules: moduleTable{}, locations: map[Location]LocationID{}}
+		s.AtEnd(p.finish)
 		return p.parse
 	},
 }
@@ -39,6 +41,7 @@ type heaptrackParser struct {
 	strings []string
 	frames  [][]LocationID // of each address, from the innermost
 	kinds   []heaptrackKind
+	ended   bool   // by the totals that heaptrack writes last
 	labels  uint64 // how many made-up addresses have been given out
 }
 
@@ -75,6 +78,7 @@ func (p *heaptrackParser) parse(line []byte) error {
 	switch line[0] {
 	case '#', 'S':
 		p.scanner.SetUncut(true)
+		p.ended = p.ended || bytes.HasPrefix(f.Rest, []byte("strings:"))
 	case 'A': // attached to a running process
 		p.emit(Gap, 0, 0, 0)
 	case 'X':
@@ -100,6 +104,14 @@ func (p *heaptrackParser) parse(line []byte) error {
 		return err
 	}
 	return cmp.Or(f.Err, err)
+}
+
+func (p *heaptrackParser) finish() error {
+	if p.raw || p.ended || p.labels == 0 {
+		return nil
+	}
+	p.sink.Warn("the file lacks the totals that heaptrack ends with, so later calls may be missing: it was cut, or is still being written")
+	return p.sink.Unfinished(onlyProcess)
 }
 
 func (p *heaptrackParser) emit(kind Kind, stack StackID, addr, size uint64) {

@@ -16,6 +16,8 @@ type Sink interface {
 	AddSymbol(Symbol) error
 	// AddOmission says that some of a process's calls are missing or unsure, so blocks may be unpaired.
 	AddOmission(ProcessID) error
+	// Unfinished says that the file ends before a process did.
+	Unfinished(ProcessID) error
 	// Warn tells the user of a doubt about the file.
 	Warn(format string, arguments ...any)
 }

@@ -32,6 +32,8 @@ type valgrindParser struct {
 	processes map[uint64]*valgrindProcess // by pid
 	midLine   []*valgrindProcess          // those whose next words will have no prefix, the latest last
 	hasCalls  bool
+	command   []string        // the latest, which a fork is taken to share
+	verbose   bool            // the log has a banner, so each process ends with a summary
 	warned    map[string]bool // by the warning's format
 }
 
@@ -120,11 +122,25 @@ func (p *valgrindParser) otherText(text []byte, verdict error) error {
 func (p *valgrindParser) parseMessage(pid uint64, text []byte, verdict error) error {
 	p.scanner.SetUncut(true)
 	if command, ok := bytes.CutPrefix(text, []byte("Command:")); ok {
-		if _, err := p.start(pid, splitCommand(command)); err != nil {
+		p.command = splitEscaped(command)
+		if _, err := p.start(pid, p.command); err != nil {
 			return err
 		}
+	} else if bytes.HasPrefix(text, []byte("Memcheck, a memory error detector")) {
+		p.verbose = true
+	} else if process := p.processes[pid]; process != nil && bytes.Contains(text, []byte(" SUMMARY:")) {
+		process.summed = true
 	}
 	return verdict
+}
+
+// splitEscaped splits a command in which valgrind has put a backslash before each space of an argument.
+func splitEscaped(text []byte) []string {
+	words := splitCommand(bytes.ReplaceAll(text, []byte(`\ `), []byte{0}))
+	for i := range words {
+		words[i] = strings.ReplaceAll(words[i], "\x00", " ")
+	}
+	return words
 }
 
 // parseCall reads a call from after its opening bracket, and returns what follows it on the line.
@@ -198,6 +214,9 @@ func (p *valgrindParser) start(pid uint64, command []string) (*valgrindProcess, 
 		}
 	}
 	forked := command == nil && len(p.processes) > 0
+	if forked {
+		command = p.command
+	}
 	id, err := p.sink.AddProcess(uint32(pid), command)
 	if err != nil {
 		return nil, err
@@ -217,10 +236,20 @@ func (p *valgrindParser) finish() error {
 	if !p.hasCalls {
 		return errNoValgrindCalls
 	}
+	var unfinished []uint64
 	for _, pid := range slices.Sorted(maps.Keys(p.processes)) {
-		if err := p.dropUnanswered(p.processes[pid]); err != nil {
+		process := p.processes[pid]
+		err := p.dropUnanswered(process)
+		if err == nil && p.verbose && !process.summed {
+			unfinished, err = append(unfinished, pid), p.sink.Unfinished(process.id)
+		}
+		if err != nil {
 			return err
 		}
+	}
+	if len(unfinished) > 0 {
+		p.sink.Warn("the log has no closing summary for pid %d, so later calls are missing: it was cut, or the process "+
+			"ran another program, which valgrind follows only with --trace-children=yes", unfinished[0])
 	}
 	return nil
 }

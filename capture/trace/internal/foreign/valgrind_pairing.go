@@ -15,6 +15,7 @@ type valgrindProcess struct {
 	thread  ThreadID
 	pending []valgrindCall  // the oldest first
 	echoes  map[uint64]bool // results that may be printed a second time
+	summed  bool            // valgrind has printed its closing summary
 	doubted bool            // it has an omission
 }
 
