@@ -31,6 +31,7 @@ type recorder struct {
 	delaying  bool
 
 	nextRSS, nextLook, nextTidy, flushedAt time.Duration
+	lookTook                               time.Duration
 
 	watched    *launch.Program // if it is no child of ours
 	idleRounds int
@@ -93,7 +94,9 @@ func (r *recorder) doChores(now time.Duration) {
 	if now >= r.nextLook && r.on { // apart from the RSS, as a block of many gigabytes takes far longer
 		began := time.Now()
 		c.lookAtLargeBlocks()
-		r.nextLook = now + rssEvery + 20*time.Since(began)
+		took := time.Since(began)
+		r.nextLook = now + rssEvery + 20*min(took, r.lookTook) // one slow look may only have been interrupted
+		r.lookTook = took
 	}
 	due := now >= r.nextTidy
 	if due {

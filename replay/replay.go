@@ -26,7 +26,7 @@ type Options struct {
 	Runs       int         // timed runs of each allocator, interleaved; zero means one
 	Serial     bool        // one thread, in the recorded order
 	Speed      float64     // if above zero, keep the recorded gaps, divided by this
-	Touch      string      // what is written of each block: "recorded" (the default), "pages", "all", "first" or "none"
+	Touch      string      // what is written of each block: "pages" (the default), "every-page", "all", "first" or "none"
 	Latency    bool        // time each call, in one more run
 	Breakdown  bool        // account for the space at the peak, for the allocators in Go
 	Verify     bool        // check each result and the blocks' contents, in one more run

@@ -8,7 +8,7 @@ type Result struct {
 	Warnings   []string `json:"warnings"`   // doubts about the trace or the figures
 
 	// Calibration is nil if the process was too brief to measure or the trace is another tool's, at a
-	// recorded pace, and unless blocks are touched as recorded.
+	// recorded pace, and with another Options.Touch than "pages".
 	Calibration *Calibration `json:"calibration,omitempty"`
 }
 

@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"github.com/heaptape/heaptape/capture/trace"
+	"github.com/heaptape/heaptape/internal/symbols"
 )
 
 // A Stack is one of the ways in which a call site was reached.
@@ -21,7 +22,7 @@ type Stack struct {
 func (r *Report) wholeStacks(pattern *regexp.Regexp) (stacks []Stack, warnings []string) {
 	usages := map[trace.StackID]*Usage{}
 	for function, entry := range r.sites.sites {
-		if function != noStack && pattern.MatchString(function) {
+		if function != noStack && symbols.Matches(function, pattern) {
 			maps.Copy(usages, entry.stacks)
 		}
 	}

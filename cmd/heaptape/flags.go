@@ -74,10 +74,13 @@ func addSymbolFlags(command *cobra.Command, directories *[]string, sysroot *stri
 
 // functionPattern takes a regular expression, or a name as a report prints it, which may hold + or (.
 func functionPattern(text string) (*regexp.Regexp, error) {
-	if _, err := regexp.Compile(text); err != nil {
+	literal := "^" + regexp.QuoteMeta(text) + "$"
+	if _, err := regexp.Compile(text); err == nil {
+		return regexp.Compile(literal + "|" + text)
+	} else if !strings.Contains(text, "+0x") && !strings.Contains(text, "operator") {
 		return nil, err
 	}
-	return regexp.Compile("^" + regexp.QuoteMeta(text) + "$|" + text)
+	return regexp.Compile(literal)
 }
 
 func addSkips(command *cobra.Command, skip, noSkip *[]*regexp.Regexp) {

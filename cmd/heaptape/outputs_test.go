@@ -210,3 +210,23 @@ func TestDocumentedQueriesAgreeWithTheReport(t *testing.T) {
 		}
 	}
 }
+
+func TestNamesAreTakenAsPrinted(t *testing.T) {
+	t.Parallel()
+	path := write(t, "x.txt", `heaptape-text 1
+module 1 path="/no/such/libc++x.so"
+location 1 module=1 address=0x10
+location 2 module=1 address=0x20
+stack 1 location=1
+stack 2 location=2
+symbol 1 module=1 start=0x20 size=1 name="json::input<std::istreambuf_iterator<char, std::char_traits<char> > >::getc"
+malloc stack=1 size=1 addr=1
+malloc stack=2 size=2 addr=2
+end
+`)
+	for name, peak := range map[string]int{"libc++x.so+0x10": 1, "json::input::getc": 2} {
+		testkit.Contains(t, succeed(t, "report", path), name)
+		stacks := reportOn(t, path, "--stacks", name).Stacks
+		testkit.Equal(t, name, []any{len(stacks), stacks[0].PeakBytes}, []any{1, peak})
+	}
+}

@@ -55,7 +55,7 @@ func TestAReplayTouchesWhatWasWritten(t *testing.T) {
 	for _, c := range []struct {
 		path, touch string
 		want        float64
-	}{{plain, "recorded", 8}, {plain, "pages", 64}, {grown, "recorded", 64}} {
+	}{{plain, "pages", 8}, {plain, "every-page", 64}, {grown, "pages", 64}} {
 		for _, a := range replayOf(t, c.path, "--allocator=glibc,smalloc", "--touch", c.touch).Allocators {
 			nearMiB(t, a.Name+" with --touch "+c.touch, a.PeakRSSBytes, c.want)
 		}

@@ -14,7 +14,7 @@ import (
 
 func replayCommand() *cobra.Command {
 	var (
-		options = replay.Options{Touch: "recorded", Latency: true, Breakdown: true}
+		options = replay.Options{Touch: "pages", Latency: true, Breakdown: true}
 		names   []string
 		pace    = "fast"
 		speed   float64
@@ -83,7 +83,7 @@ func replayCommand() *cobra.Command {
 	flags.IntVar(&options.Runs, "runs", 5, "timed runs of each allocator (1 with --pace recorded)")
 	flags.BoolVar(&options.Serial, "serial", false, "replay on one thread, in the recorded order")
 	addChoice(command, &options.Touch, "touch", "what to write of each block: a byte of each page that the program used, or of all; every byte; the first; or none",
-		"recorded", "pages", "all", "first", "none")
+		"pages", "every-page", "all", "first", "none")
 	flags.BoolVar(&options.Verify, "verify", false, "check each allocator's addresses, and that blocks keep their contents")
 	addProcessFlags(command, &options.PID, &options.Process)
 	flags.Lookup("process").Usage = "the same by its `number or name` in the report's table, or largest"

@@ -69,7 +69,7 @@ func TestRSSIsSampled(t *testing.T) {
 
 func TestRunDoesTheMainJob(t *testing.T) {
 	t.Parallel()
-	command := prepare(t, heaptape, "run", "--", "sh", "-c", `read line; echo "got $line"; "$0" 1 2 20000; exit 3`, testkit.Compile(t, "threads.c"))
+	command := prepare(t, heaptape, "run", "--", "sh", "-c", `read line; echo "got $line"; "$0" 1 200 200; exit 3`, testkit.Compile(t, "threads.c"))
 	command.Stdin = strings.NewReader("input\n")
 	o := finish(t, command)
 	testkit.Equal(t, "stdout and status", []any{o.stdout, o.status}, []any{"got input\n", 3})

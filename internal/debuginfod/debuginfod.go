@@ -80,7 +80,7 @@ func (c *Client) Fetch(buildID string) (path string, err error) {
 		return entry.path, nil
 	}
 	if entry.missedLately() {
-		return "", ErrNotFound
+		return "", fmt.Errorf("%w, as was found a few minutes ago; delete %s to ask again now", ErrNotFound, entry.path)
 	}
 	var failure error
 	for _, s := range c.servers {

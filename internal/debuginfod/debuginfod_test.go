@@ -1,6 +1,7 @@
 package debuginfod
 
 import (
+	"errors"
 	"fmt"
 	"net/http"
 	"net/http/httptest"
@@ -61,7 +62,7 @@ func TestRemembersAMissForAWhile(t *testing.T) {
 			os.Chtimes(filepath.Join(cache, id, "debuginfo"), time.Time{}, time.Now().Add(-time.Hour))
 		}
 		_, err := FromEnvironment().Fetch(id)
-		testkit.Equal(t, "result", []any{err, requests.Load()}, []any{ErrNotFound, want})
+		testkit.Equal(t, "result", []any{errors.Is(err, ErrNotFound), requests.Load()}, []any{true, want})
 	}
 }
 

@@ -77,7 +77,7 @@ func (t *Table) sourceFrames(module trace.Module, file *elffile.File, addresses 
 		maps.Copy(frames, u.frames)
 		err = cmp.Or(err, u.err)
 		if u.split != nil && u.nameless {
-			t.warn("the split debug information of %s lacks names, so inlined functions count as their callers; "+
+			t.warn("the split debug information of %s lacks names, so inlined functions and their lines count as their callers'; "+
 				"gcc's does when built with -flto, so leave out that or -gsplit-dwarf", module.Path)
 		}
 	}

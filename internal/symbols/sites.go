@@ -49,9 +49,12 @@ func InRuntime(f Frame) bool { return runtimeLibrary.MatchString(filepath.Base(f
 // standardSource matches the headers and crates whose functions are inlined under bare names.
 var standardSource = regexp.MustCompile(`/include/c\+\+/|^/rustc/|/rustlib/src/rust/library/|/hashbrown-[0-9.]+/|^/rust/deps/`)
 
-func (t *Table) neverSkips(function string) bool {
-	return slices.ContainsFunc(t.options.NoSkip, func(keep *regexp.Regexp) bool { return keep.MatchString(function) })
+// Matches says whether any of a user's patterns matches a function, in full or as tables shorten it.
+func Matches(function string, patterns ...*regexp.Regexp) bool {
+	return slices.ContainsFunc(patterns, func(p *regexp.Regexp) bool { return p.MatchString(function) || p.MatchString(Abbreviate(function)) })
 }
+
+func (t *Table) neverSkips(function string) bool { return Matches(function, t.options.NoSkip...) }
 
 func (t *Table) roleOf(f Frame) role {
 	r := t.roleByName(f)
@@ -70,7 +73,7 @@ func (t *Table) roleByName(f Frame) role {
 	switch {
 	case t.neverSkips(f.Function):
 	case InRuntime(f), standardSource.MatchString(f.File),
-		slices.ContainsFunc(t.options.Skip, func(skip *regexp.Regexp) bool { return skip.MatchString(f.Function) }):
+		Matches(f.Function, t.options.Skip...):
 		r = plumbing
 	case f.Mangled == "":
 		r = nameless

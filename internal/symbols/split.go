@@ -105,7 +105,7 @@ func (s *splitFinder) warn() {
 	if len(s.problems) > 1 {
 		first += fmt.Sprintf("; %d units in all", len(s.problems))
 	}
-	s.table.warn("the split debug information of %s is incomplete (%s), so inlined functions count as their callers; "+
+	s.table.warn("the split debug information of %s is incomplete (%s), so inlined functions and their lines count as their callers'; "+
 		"give this build's .dwo or .dwp files with --debug-dir", s.module.Path, first)
 }
 

@@ -39,7 +39,7 @@ func (t *Table) openSupplement(module trace.Module, source *elffile.File) *suppl
 	} else if rejected != "" {
 		problem = rejected + " is from another build"
 	}
-	t.warn("the debug information of %s needs a shared dwz file (%s), so inlined functions count as their callers; "+
+	t.warn("the debug information of %s needs a shared dwz file (%s), so inlined functions and their lines count as their callers'; "+
 		"install the debug package that has it, or give it with --debug-dir", module.Path, problem)
 	return nil
 }

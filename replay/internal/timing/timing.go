@@ -39,13 +39,13 @@ type contender struct {
 
 // Run does the work of replay.Run. The program must have passed the same designs to runner.TakeOver.
 func Run(file io.ReadSeeker, options Options, designs allocator.Table) (*Result, error) {
-	touchNames := []string{protocol.TouchNone: "none", protocol.TouchFirst: "first", protocol.TouchPages: "pages", protocol.TouchAll: "all"}
-	touch, sparse := slices.Index(touchNames, options.Touch), cmp.Or(options.Touch, "recorded") == "recorded"
+	touchNames := []string{protocol.TouchNone: "none", protocol.TouchFirst: "first", protocol.TouchPages: "every-page", protocol.TouchAll: "all"}
+	touch, sparse := slices.Index(touchNames, options.Touch), cmp.Or(options.Touch, "pages") == "pages"
 	if sparse {
 		touch = protocol.TouchPages
 	}
 	if touch < 0 {
-		return nil, fmt.Errorf("touch must be recorded, pages, all, first or none, not %q", options.Touch)
+		return nil, fmt.Errorf("touch must be pages, every-page, all, first or none, not %q", options.Touch)
 	} else if options.Runs < 0 || !(options.Speed >= 0) || math.IsInf(options.Speed, 0) {
 		return nil, errors.New("the number of runs and the speed must be positive")
 	}
