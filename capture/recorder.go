@@ -11,11 +11,12 @@ import (
 )
 
 const (
-	shortestNap = 250 * time.Microsecond // a busy thread seldom has to wake us, which would draw us to its core
-	longestNap  = 20 * time.Millisecond
-	rssEvery    = 20 * time.Millisecond
-	tidyEvery   = 900 * time.Millisecond // so a chunk is out within a second, nap and write included
-	burstEvery  = 10 * time.Millisecond  // the least time between chunks, however fast memory grows
+	shortestNap  = 250 * time.Microsecond // a busy thread seldom has to wake us, which would draw us to its core
+	longestNap   = 20 * time.Millisecond
+	rssEvery     = 20 * time.Millisecond
+	growingEvery = 4 * time.Millisecond   // between looks at a large block that is being written
+	tidyEvery    = 900 * time.Millisecond // so a chunk is out within a second, nap and write included
+	burstEvery   = 10 * time.Millisecond  // the least time between chunks, however fast memory grows
 )
 
 // A recorder is the loop that drains the rings, works the switch, and decides when the trace ends.
@@ -31,7 +32,7 @@ type recorder struct {
 	delaying  bool
 
 	nextRSS, nextLook, nextTidy, flushedAt time.Duration
-	lookTook                               time.Duration
+	lookEvery, lookTook                    time.Duration
 
 	watched    *launch.Program // if it is no child of ours
 	idleRounds int
@@ -47,7 +48,8 @@ func newRecorder(memory *rings.Memory, out io.Writer, options Options) (*recorde
 		return nil, fmt.Errorf("cannot write the trace: %w", err)
 	}
 	r := &recorder{options: options, memory: memory, collector: c, inbox: &inbox{notify: options.Notify, memory: memory},
-		delaying: options.Delay > 0 && !options.Paused, nextRSS: rssEvery / 4, nextTidy: tidyEvery}
+		delaying: options.Delay > 0 && !options.Paused, nextRSS: rssEvery / 4, nextTidy: tidyEvery,
+		nextLook: growingEvery, lookEvery: longestNap}
 	if !options.Paused && options.Delay == 0 {
 		r.on, r.wasOn = true, true
 		memory.SwitchOn()
@@ -74,7 +76,7 @@ func (r *recorder) run() (Summary, error) {
 			return r.finish(reason, news.abandoned)
 		}
 
-		nap = min(2*nap, longestNap)
+		nap = min(2*nap, r.lookEvery)
 		if backlog >= rings.Rising || r.idleRounds > 0 {
 			nap = shortestNap
 		}
@@ -91,12 +93,10 @@ func (r *recorder) doChores(now time.Duration) {
 		took := time.Since(r.memory.Clock.Start) - now
 		r.nextRSS = now + rssEvery + 50*took // at most 2% of the time
 	}
-	if now >= r.nextLook && r.on { // apart from the RSS, as a block of many gigabytes takes far longer
-		began := time.Now()
-		c.lookAtLargeBlocks()
-		took := time.Since(began)
-		r.nextLook = now + rssEvery + 20*min(took, r.lookTook) // one slow look may only have been interrupted
-		r.lookTook = took
+	if !r.on {
+		r.lookEvery = longestNap
+	} else if now >= r.nextLook {
+		r.lookAtLargeBlocks(now)
 	}
 	due := now >= r.nextTidy
 	if due {
@@ -108,6 +108,18 @@ func (r *recorder) doChores(now time.Duration) {
 		c.growth.reset()
 		r.flushedAt = now
 	}
+}
+
+// lookAtLargeBlocks takes at most about 5% of the time.
+func (r *recorder) lookAtLargeBlocks(now time.Duration) {
+	began := time.Now()
+	r.lookEvery = longestNap
+	if r.collector.lookAtLargeBlocks() {
+		r.lookEvery = growingEvery
+	}
+	took := time.Since(began)
+	r.nextLook = now + max(r.lookEvery, 20*min(took, r.lookTook)) // one slow look may only have been interrupted
+	r.lookTook = took
 }
 
 // watchedHaveEnded says whether a program that is no child of ours has ended, and its descendants

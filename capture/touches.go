@@ -126,23 +126,26 @@ func (t *touches) endAll(process trace.ProcessID, at int64) {
 }
 
 // look reads the page maps of a process's blocks. Where it may not, they count as written in full.
-func (t *touches) look(process trace.ProcessID, pid uint32) {
+// It says whether one of them is being written.
+func (t *touches) look(process trace.ProcessID, pid uint32) (growing bool) {
 	if len(t.watched[process]) == 0 {
-		return
+		return false
 	}
 	pages, err := procfs.OpenPageMap(pid)
 	if err != nil {
-		return
+		return false
 	}
 	defer pages.Close()
 	for addr, b := range t.watched[process] {
 		used, err := pages.InUse(&b.area)
 		if err != nil {
-			return
+			break
 		} else if used >= b.call.Size { // it has nothing more to tell
 			t.drop(process, addr)
 		} else {
+			growing = growing || used > b.looks[0].bytes
 			b.note(look{time.Since(t.start).Microseconds(), used})
 		}
 	}
+	return growing
 }

@@ -43,12 +43,13 @@ func (c *collector) sampleRSS() {
 	}
 }
 
-func (c *collector) lookAtLargeBlocks() {
+func (c *collector) lookAtLargeBlocks() (growing bool) {
 	for _, p := range c.processes {
 		if c.isVisible(p) {
-			c.touches.look(p.id, p.pids.InProc)
+			growing = c.touches.look(p.id, p.pids.InProc) || growing
 		}
 	}
+	return growing
 }
 
 var allocatorLibrary = regexp.MustCompile(`/lib(jemalloc|mimalloc|tcmalloc)[^/\n]*\.so`)

@@ -42,7 +42,7 @@ func NewArea(start, size uint64) Area {
 // Reading an empty gigabyte takes milliseconds. So only a few of the stretches that were empty are
 // read each time, in turn, and those that border on pages in use, where writing is likely to go on.
 func (m *PageMap) InUse(a *Area) (bytes uint64, err error) {
-	const emptyOnesRead = 16
+	const emptyOnesRead = 2
 	if a.used == nil {
 		a.used = make([]uint16, (a.end-a.first+stretch-1)/stretch)
 	}
