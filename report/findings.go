@@ -2,8 +2,10 @@ package report
 
 import (
 	"fmt"
+	"slices"
 	"syscall"
 
+	"github.com/heaptape/heaptape/capture/trace"
 	"github.com/heaptape/heaptape/core"
 	"github.com/heaptape/heaptape/internal/symbols"
 	"github.com/heaptape/heaptape/internal/units"
@@ -23,6 +25,9 @@ func (r *Report) findings() []string {
 	}
 	if s.Allocs+s.Reallocs == 0 {
 		say("No allocation was recorded.")
+		if outside := r.residentFinding(); outside != "" {
+			say("%s", outside)
+		}
 		return found
 	}
 
@@ -44,6 +49,9 @@ func (r *Report) findings() []string {
 	}
 	say("%s %s in %s%s.", peaks, units.Bytes(s.PeakBytes), units.Plural(s.PeakBlocks, "block"),
 		led(r.Sites.Peak, "holds", "that", s.PeakBytes, func(u Usage) uint64 { return u.PeakBytes }))
+	if outside := r.residentFinding(); outside != "" {
+		say("%s", outside)
+	}
 	if s.LeakedBytes >= 64<<10 || s.LeakedBytes > s.PeakBytes/100 {
 		say("At the end, %s in %s is still live%s.", units.Bytes(s.LeakedBytes), units.Plural(s.LeakedBlocks, "block"),
 			led(r.Sites.Leaks, "holds", "that", s.LeakedBytes, func(u Usage) uint64 { return u.LeakedBytes }))
@@ -72,6 +80,18 @@ func (r *Report) findings() []string {
 			units.Count(e.ClassHeadroom.Times), units.Bytes(1<<e.ClassHeadroom.Class))
 	}
 	return found
+}
+
+// residentFinding says so if the process held far more anonymous memory than its heap ever asked for.
+func (r *Report) residentFinding() string {
+	footprints, o := r.outcome.Catalog.Footprints, r.options
+	i := slices.IndexFunc(footprints, func(f trace.Footprint) bool { return f.Process == r.outcome.Process.ID })
+	isWholeHeap := o.From == 0 && o.To == 0 && o.Thread == "" && r.outcome.Inherited == 0 && r.outcome.Process.Parent == 0
+	if i < 0 || !isWholeHeap || footprints[i].PeakAnonymous < max(2*r.Summary.PeakBytes, r.Summary.PeakBytes+32<<20) {
+		return ""
+	}
+	return fmt.Sprintf("The process had up to %s resident besides its files, far more than the heap. The rest is kept by its allocator, "+
+		"or is not from malloc, or is from before the recording; `heaptape replay` shows the allocator's part.", units.Bytes(footprints[i].PeakAnonymous))
 }
 
 // led names the first of some sites and its share.

@@ -113,3 +113,18 @@ func TestAnAllocatorThatRefusesIsNotRanked(t *testing.T) {
 	r := replayOf(t, path, "--allocator=smalloc,glibc,glibc:arena_max=1", "--touch=first")
 	testkit.Equal(t, "verdicts", []any{r.Allocators[0].Failed, r.Allocators[0].Verdict, r.Allocators[1].Verdict != ""}, []any{1, "", true})
 }
+
+func TestAReportSaysWhenRSSIsFarAboveTheHeap(t *testing.T) {
+	t.Parallel()
+	for heap, want := range map[int]bool{0: true, 1 << 20: true, 60 << 20: false} {
+		path := write(t, "x.txt", fmt.Sprintf("heaptape-text 1\nprocess 1 pid=5\nthread 1 process=1\nfootprint 1 process=1 peak-anonymous=%d\nmalloc size=%d addr=%[2]d\nend\n", 100<<20, heap))
+		testkit.Equal(t, fmt.Sprint(heap), strings.Contains(strings.Join(reportOn(t, path).Findings, " "), "up to 100 MiB resident"), want)
+	}
+}
+
+func TestIdleTimeIsOnTheTimeline(t *testing.T) {
+	t.Parallel()
+	if timeline := reportOn(t, record(t, "sleep", "1.5").path).Timeline; timeline[len(timeline)-1].Time < 700_000 {
+		t.Errorf("the timeline of an idle process ends at %d µs", timeline[len(timeline)-1].Time)
+	}
+}
