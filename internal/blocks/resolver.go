@@ -59,9 +59,12 @@ type resolver struct {
 	ops       []Op
 }
 
-func newResolver(catalog *trace.Catalog, s *Source) *resolver {
-	return &resolver{catalog: catalog, namesakes: map[string]trace.ThreadID{},
-		filter: s.filter, touches: s.touches, resizing: map[resizing]ID{}, blocks: make([]block, 1)}
+// reset makes a resolver ready for a process. It is large, so one that has ended is used again.
+func (r *resolver) reset(catalog *trace.Catalog, s *Source) *resolver {
+	*r = resolver{}
+	r.catalog, r.filter, r.touches = catalog, s.filter, s.touches
+	r.namesakes, r.resizing, r.blocks = map[string]trace.ThreadID{}, map[resizing]ID{}, make([]block, 1)
+	return r
 }
 
 func (r *resolver) resolve(events []trace.Event) {
@@ -231,6 +234,9 @@ func (r *resolver) gap(e *trace.Event) {
 			r.release(e, ID(id), Forget)
 		}
 	}
-	r.byAddress, r.gapped = addressMap{}, true
+	if len(r.blocks) > 1 { // every fork starts with a gap, and has nothing to clear
+		r.byAddress = addressMap{}
+	}
+	r.gapped = true
 	clear(r.resizing)
 }

@@ -92,7 +92,7 @@ func (s *Source) Each(use func(ops []Op) error) (*Outcome, error) {
 	}
 	defer reader.Close()
 	reader.Only(s.process)
-	r := newResolver(reader.Catalog(), s)
+	r := new(resolver).reset(reader.Catalog(), s)
 
 	spares := make([]*[]Op, spareBatches)
 	for i := range spares {

@@ -133,7 +133,8 @@ type divider struct {
 	catalog   *trace.Catalog
 	wanted    func(trace.ProcessID) bool
 	followers []follower // by ProcessID
-	tally     Tally      // of the chosen processes that have ended
+	spare     *resolver
+	tally     Tally // of the chosen processes that have ended
 	sizes     symbols.Sizes
 }
 
@@ -169,7 +170,10 @@ func (d *divider) resolve(process trace.ProcessID, events []trace.Event, batch *
 	if f.ended { // the file has grown since its events were counted
 		return
 	} else if f.resolver == nil {
-		f.resolver = newResolver(d.catalog, d.source)
+		if d.spare == nil {
+			d.spare = new(resolver)
+		}
+		f.resolver, d.spare = d.spare.reset(d.catalog, d.source), nil
 	}
 	from := len(batch.ops)
 	f.resolver.ops = batch.ops
@@ -195,7 +199,7 @@ func (d *divider) end(process trace.ProcessID, batch *mixedBatch) {
 	if d.wanted(process) {
 		batch.extend(process, len(batch.ops)).Last = true
 	}
-	f.resolver, f.ended = nil, true
+	d.spare, f.resolver, f.ended = f.resolver, nil, true
 }
 
 func (d *divider) endAll(batch *mixedBatch) {

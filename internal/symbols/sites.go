@@ -56,12 +56,20 @@ func Matches(function string, patterns ...*regexp.Regexp) bool {
 
 func (t *Table) neverSkips(function string) bool { return Matches(function, t.options.NoSkip...) }
 
-func (t *Table) roleOf(f Frame) role {
-	r := t.roleByName(f)
-	if _, found := t.wrappers[f.Function]; found && r != plumbing {
-		return shown
+// A castFrame is a frame with the role that its name gives it.
+type castFrame struct {
+	Frame
+	role role
+}
+
+// cast keeps its answers, as finding sites and wrappers asks for each location many times.
+func (t *Table) cast(id trace.LocationID) []castFrame {
+	if t.casts[id] == nil {
+		for _, f := range t.brief(id) {
+			t.casts[id] = append(t.casts[id], castFrame{f, t.roleByName(f)})
+		}
 	}
-	return r
+	return t.casts[id]
 }
 
 func (t *Table) roleByName(f Frame) role {
@@ -115,8 +123,7 @@ func (t *Table) noteUnnamed(site stackFrame) stackFrame {
 
 // A stackFrame is a frame in its place on one stack.
 type stackFrame struct {
-	Frame
-	role    role
+	castFrame
 	stack   trace.StackID // that starts at its location
 	depth   int           // frames inside it
 	inlined int           // frames inside it at its own location
@@ -129,8 +136,11 @@ func (t *Table) framesOf(id trace.StackID) iter.Seq[stackFrame] {
 	return func(yield func(stackFrame) bool) {
 		depth := 0
 		for s := id; s != 0; s = t.catalog.Stack(s).Caller {
-			for inlined, f := range t.brief(t.catalog.Stack(s).Location) {
-				if !yield(stackFrame{f, t.roleOf(f), s, depth, inlined}) {
+			for inlined, f := range t.cast(t.catalog.Stack(s).Location) {
+				if f.role != plumbing && t.wrappers[f.Function].Calls > 0 {
+					f.role = shown
+				}
+				if !yield(stackFrame{f, s, depth, inlined}) {
 					return
 				}
 				depth++

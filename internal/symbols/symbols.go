@@ -40,6 +40,7 @@ type Table struct {
 	frames    [][]Frame // by LocationID
 	demangled map[string]string
 	roles     map[Frame]role
+	casts     [][]castFrame      // by LocationID
 	wrappers  map[string]Wrapper // by function
 	runtime   []bool             // by ModuleID
 	modules   map[trace.ModuleID]*moduleFiles
@@ -56,6 +57,7 @@ func New(catalog *trace.Catalog, options Options) *Table {
 		catalog: catalog, options: options,
 		stored:    map[trace.ModuleID][]trace.Symbol{},
 		frames:    make([][]Frame, len(catalog.Locations)+1),
+		casts:     make([][]castFrame, len(catalog.Locations)+1),
 		demangled: map[string]string{},
 		roles:     map[Frame]role{},
 		unnamed:   map[string]bool{},
