@@ -40,6 +40,7 @@ func (c *contender) summarise(calls uint64, paced bool) {
 	c.PeakRSSBytes = net(func(m measurement) uint64 { return m.rss })
 	c.MeanRSSBytes = net(func(m measurement) uint64 { return m.meanRSS })
 	c.FinalRSSBytes = net(func(m measurement) uint64 { return m.anonymous })
+	c.PeakRSSBytes = max(c.PeakRSSBytes, c.FinalRSSBytes, c.MeanRSSBytes) // the kernel's high-water mark lags a little
 	c.PageTableBytes = net(func(m measurement) uint64 { return m.pageTables })
 	c.PageFaults = net(func(m measurement) uint64 { return m.faults })
 	typical := slices.SortedFunc(slices.Values(c.runs), byTime)[len(c.runs)/2]
