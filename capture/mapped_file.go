@@ -78,7 +78,7 @@ func (m *mappedFile) open() (*elffile.File, nameSource) {
 	descriptors, _ := filepath.Glob(procfs.Path(m.pid, "fd/*"))
 	file := m.firstOf(m.image.path, root+m.image.path, m.image.link, procfs.Path(m.pid, "exe"))
 	for i := 0; file == nil && i < len(descriptors); i++ {
-		if target, _ := os.Readlink(descriptors[i]); strings.TrimSuffix(target, deletedMark) == m.image.path {
+		if target, _ := os.Readlink(descriptors[i]); strings.TrimSuffix(target, procfs.DeletedMark) == m.image.path {
 			file = m.firstOf(descriptors[i])
 		}
 	}

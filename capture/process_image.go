@@ -5,8 +5,6 @@ import (
 	"io"
 	"os"
 	"slices"
-	"strconv"
-	"strings"
 	"syscall"
 	"unsafe"
 
@@ -17,55 +15,27 @@ import (
 type processImage struct {
 	path    string // where the file is, or last was
 	link    string // to it, in map_files
-	regions []region
+	regions []procfs.Region
 	memory  *os.File // nil if we may not read it
 }
 
-// A region is a line of /proc/PID/maps.
-type region struct {
-	start, end, offset uint64
-	readable           bool
-	file               string // the device and the inode
-	path               string
-}
-
-const deletedMark = " (deleted)"
-
-// fileRegions lists a process's mappings of files, by address.
-func fileRegions(mapsPath string) (regions []region) {
-	text, _ := os.ReadFile(mapsPath)
-	for line := range strings.Lines(string(text)) {
-		fields := strings.SplitN(strings.TrimSuffix(line, "\n"), " ", 6)
-		if len(fields) < 6 || fields[4] == "0" {
-			continue
-		}
-		number := func(text string) uint64 { n, _ := strconv.ParseUint(text, 16, 64); return n }
-		start, end, _ := strings.Cut(fields[0], "-")
-		regions = append(regions, region{
-			start: number(start), end: number(end), offset: number(fields[2]), readable: strings.HasPrefix(fields[1], "r"),
-			file: fields[3] + " " + fields[4], path: strings.TrimSuffix(strings.TrimLeft(fields[5], " "), deletedMark),
-		})
-	}
-	return regions
-}
-
-func regionAt(regions []region, address uint64) int {
-	return slices.IndexFunc(regions, func(r region) bool { return r.start <= address && address < r.end })
+func regionAt(regions []procfs.Region, address uint64) int {
+	return slices.IndexFunc(regions, func(r procfs.Region) bool { return r.Start <= address && address < r.End })
 }
 
 // findProcessImage returns the image that holds an address, or nil.
 func findProcessImage(pid uint32, address uint64) *processImage {
-	regions := fileRegions(procfs.Path(pid, "maps"))
+	regions := procfs.FileRegions(int(pid))
 	i := regionAt(regions, address)
 	if i < 0 {
 		return nil
 	}
 	held := regions[i]
-	image := &processImage{path: held.path, link: procfs.Path(pid, fmt.Sprintf("map_files/%x-%x", held.start, held.end))}
-	for i > 0 && regions[i].offset != 0 { // back to the file's header
+	image := &processImage{path: held.Path, link: procfs.Path(pid, fmt.Sprintf("map_files/%x-%x", held.Start, held.End))}
+	for i > 0 && regions[i].Offset != 0 { // back to the file's header
 		i--
 	}
-	image.regions = slices.DeleteFunc(regions[i:], func(r region) bool { return r.file != held.file })
+	image.regions = slices.DeleteFunc(regions[i:], func(r procfs.Region) bool { return !r.SameFile(held) })
 	image.memory, _ = os.Open(procfs.Path(pid, "mem"))
 	return image
 }
@@ -74,12 +44,12 @@ func findProcessImage(pid uint32, address uint64) *processImage {
 func (p *processImage) ReadAt(to []byte, offset int64) (done int, err error) {
 	for done < len(to) && err == nil {
 		at := uint64(offset) + uint64(done)
-		i := slices.IndexFunc(p.regions, func(r region) bool { return r.readable && at-r.offset < r.end-r.start })
+		i := slices.IndexFunc(p.regions, func(r procfs.Region) bool { return r.Readable && at-r.Offset < r.End-r.Start })
 		if i < 0 {
 			return done, io.ErrUnexpectedEOF
 		}
-		address := p.regions[i].start + at - p.regions[i].offset
-		part := to[done:][:min(uint64(len(to)-done), p.regions[i].end-address)]
+		address := p.regions[i].Start + at - p.regions[i].Offset
+		part := to[done:][:min(uint64(len(to)-done), p.regions[i].End-address)]
 		var n int
 		n, err = p.memory.ReadAt(part, int64(address))
 		done += n
@@ -95,9 +65,9 @@ func (p *processImage) isOf(file *os.File) bool {
 		return false
 	}
 	defer syscall.Munmap(page)
-	own := fileRegions("/proc/self/maps")
+	own := procfs.FileRegions(procfs.Self())
 	i := regionAt(own, uint64(uintptr(unsafe.Pointer(&page[0]))))
-	return i >= 0 && own[i].file == p.regions[0].file
+	return i >= 0 && own[i].SameFile(p.regions[0])
 }
 
 func (p *processImage) close() { p.memory.Close() }

@@ -2,7 +2,6 @@ package capture
 
 import (
 	"cmp"
-	"os"
 	"regexp"
 
 	"github.com/heaptape/heaptape/capture/trace"
@@ -55,15 +54,18 @@ func (c *collector) lookAtLargeBlocks() (growing bool) {
 	return growing
 }
 
-var allocatorLibrary = regexp.MustCompile(`/lib(jemalloc|mimalloc|tcmalloc)[^/\n]*\.so`)
+var allocatorLibrary = regexp.MustCompile(`/lib(jemalloc|mimalloc|tcmalloc)[^/]*\.so`)
 
 // allocatorOf goes by the libraries that a process has loaded.
 func allocatorOf(pid uint32) string {
-	maps, _ := os.ReadFile(procfs.Path(pid, "maps"))
-	if len(maps) == 0 {
+	regions := procfs.FileRegions(int(pid))
+	if len(regions) == 0 {
 		return ""
-	} else if found := allocatorLibrary.FindSubmatch(maps); found != nil {
-		return string(found[1])
+	}
+	for _, region := range regions {
+		if found := allocatorLibrary.FindStringSubmatch(region.Path); found != nil {
+			return found[1]
+		}
 	}
 	return "glibc"
 }

@@ -72,15 +72,3 @@ func InnerID(id int) (inner uint32) {
 	}
 	return inner
 }
-
-// MappedInode returns the inode of a file that a process has mapped, given how its name starts, or zero.
-func MappedInode(pid int, prefix string) (inode uint64) {
-	maps, _ := os.ReadFile(Path(pid, "maps"))
-	for line := range strings.Lines(string(maps)) {
-		if fields := strings.Fields(line); len(fields) > 5 && strings.HasPrefix(fields[5], prefix) {
-			inode, _ = strconv.ParseUint(fields[4], 10, 64)
-			break
-		}
-	}
-	return inode
-}
