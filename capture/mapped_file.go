@@ -113,17 +113,8 @@ func (m *mappedFile) openImage() (*elffile.File, nameSource) {
 }
 
 func (m *mappedFile) firstOf(paths ...string) *elffile.File {
-	for _, path := range paths {
-		file, err := elffile.Open(path)
-		if err != nil {
-			continue
-		}
-		if m.is(file) {
-			return file
-		}
-		file.Close()
-	}
-	return nil
+	file, _ := elffile.First(paths, m.is)
+	return file
 }
 
 // is says whether a file is the one that was loaded, by the best evidence that there is.

@@ -2,6 +2,7 @@
 package elffile
 
 import (
+	"cmp"
 	"debug/elf"
 	"encoding/hex"
 	"fmt"
@@ -40,6 +41,22 @@ func Open(path string) (f *File, err error) {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
 	return f, nil
+}
+
+// First opens the first file that is accepted. Failing that, it names one that was not.
+func First(paths []string, accept func(*File) bool) (file *File, rejected string) {
+	for _, path := range paths {
+		file, err := Open(path)
+		if err != nil {
+			continue
+		}
+		if accept(file) {
+			return file, ""
+		}
+		file.Close()
+		rejected = cmp.Or(rejected, path)
+	}
+	return nil, rejected
 }
 
 func (f *File) parse(contents io.ReaderAt) error {

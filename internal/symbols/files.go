@@ -1,7 +1,6 @@
 package symbols
 
 import (
-	"cmp"
 	"encoding/hex"
 	"fmt"
 	"path/filepath"
@@ -29,7 +28,7 @@ func (t *Table) files(id trace.ModuleID) *moduleFiles {
 	if origin.Format == "heaptrack" { // it has lines already, and its addresses are not the file's
 		return found
 	}
-	binary, mismatch := firstOf(t.binaryPaths(module), func(f *elffile.File) bool { return t.isBinaryOf(id, f) })
+	binary, mismatch := elffile.First(t.binaryPaths(module), func(f *elffile.File) bool { return t.isBinaryOf(id, f) })
 	if binary != nil {
 		defer binary.Close()
 		if module.BuildID == "" && origin.Format != "heaptape" {
@@ -109,12 +108,12 @@ func (t *Table) separateDebugFile(module trace.Module, binary *elffile.File) (fi
 		return link != "" && f.Checksum() == checksum
 	}
 	paths := t.debugPaths(module, link)
-	file, rejected = firstOf(paths, func(f *elffile.File) bool { return f.HasDWARF() && belongs(f) })
+	file, rejected = elffile.First(paths, func(f *elffile.File) bool { return f.HasDWARF() && belongs(f) })
 	if file == nil && !strings.HasPrefix(filepath.Base(module.Path), "libheaptape") { // no server has the shim's
 		file = t.fetch(module.BuildID, module.Path)
 	}
 	if file == nil && rejected != "" { // one with symbols alone is better than none
-		file, _ = firstOf(paths, func(f *elffile.File) bool { return (binary == nil || f.HasLocalSymbols()) && belongs(f) })
+		file, _ = elffile.First(paths, func(f *elffile.File) bool { return (binary == nil || f.HasLocalSymbols()) && belongs(f) })
 	}
 	return file, rejected
 }
@@ -134,22 +133,6 @@ func (t *Table) fetch(buildID, owner string) *elffile.File {
 			"check DEBUGINFOD_URLS, or use --debug-dir", owner, err)
 	}
 	return file
-}
-
-// firstOf opens the first file that is accepted. Failing that, it names one that was not.
-func firstOf(paths []string, accept func(*elffile.File) bool) (file *elffile.File, rejected string) {
-	for _, path := range paths {
-		file, err := elffile.Open(path)
-		if err != nil {
-			continue
-		}
-		if accept(file) {
-			return file, ""
-		}
-		file.Close()
-		rejected = cmp.Or(rejected, path)
-	}
-	return nil, rejected
 }
 
 // isBinaryOf compares build IDs. Without one, the file must have the recorded functions where they

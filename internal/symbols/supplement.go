@@ -24,7 +24,7 @@ func (t *Table) openSupplement(module trace.Module, source *elffile.File) *suppl
 	if id == "" {
 		return nil
 	}
-	file, rejected := firstOf(t.supplementPaths(source, link, id), func(f *elffile.File) bool { return f.ID() == id })
+	file, rejected := elffile.First(t.supplementPaths(source, link, id), func(f *elffile.File) bool { return f.ID() == id })
 	if file == nil {
 		file = t.fetch(id, link)
 	}
