@@ -5,8 +5,7 @@ import "github.com/heaptape/heaptape/internal/dense"
 // A Survey is what a first pass over the trace finds.
 type Survey struct {
 	*Outcome
-	Calls, Peak uint64
-	PeakAt      uint64 // the number of calls made when the peak is first reached
+	Totals
 	PeakTouched uint64 // counting at most a page of each block
 	PeakWritten uint64 // counting what the program wrote of each
 	Threads     int
@@ -25,7 +24,7 @@ const soon = 50_000 // microseconds: the recorder's longest nap, and room for it
 
 // Survey makes a pass for the totals alone.
 func (s *Source) Survey() (survey Survey, err error) {
-	var live, touched uint64
+	var touched uint64
 	var latest []call // by thread
 	var unwritten uint64
 	sparse := map[ID]uint64{} // what is unwritten of each block that has any
@@ -39,11 +38,7 @@ func (s *Source) Survey() (survey Survey, err error) {
 			if !op.Kind.HasBlock() {
 				continue
 			}
-			survey.Calls++
-			live += op.Size - op.OldSize
-			if live > survey.Peak {
-				survey.Peak, survey.PeakAt = live, survey.Calls
-			}
+			survey.Totals.add(ops[i : i+1])
 			touched += min(op.Size, 4096) - min(op.OldSize, 4096)
 			survey.PeakTouched = max(survey.PeakTouched, touched)
 			if len(sparse) > 0 && !op.Kind.Begins() {
@@ -54,7 +49,7 @@ func (s *Source) Survey() (survey Survey, err error) {
 				sparse[op.Block] = op.Size - op.Written()
 				unwritten += sparse[op.Block]
 			}
-			survey.PeakWritten = max(survey.PeakWritten, live-unwritten)
+			survey.PeakWritten = max(survey.PeakWritten, survey.Live-unwritten)
 			// malloc aligns to 16 bytes, or to the size of a smaller block.
 			survey.Aligned = survey.Aligned || op.Align() > min(16, max(op.Size, 1)) && !op.Kind.Ends()
 			latest = dense.Reach(latest, int(op.Thread))

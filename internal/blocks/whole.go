@@ -85,7 +85,6 @@ func (s *Source) Whole(wanted func(trace.ProcessID) bool, use func(Part) error) 
 		if !more {
 			d.endAll(batch)
 		}
-		batch.locateParts()
 		return more
 	}
 	err = readahead.Run(spares, fill, func(batch *mixedBatch) error {
@@ -116,15 +115,6 @@ func (b *mixedBatch) extend(process trace.ProcessID, from int) *Part {
 	part := &b.parts[len(b.parts)-1]
 	part.Ops = b.ops[from-len(part.Ops):]
 	return part
-}
-
-// locateParts lets go of any array that the operations have outgrown.
-func (b *mixedBatch) locateParts() {
-	rest := b.ops
-	for i := range b.parts {
-		length := len(b.parts[i].Ops)
-		b.parts[i].Ops, rest = rest[:length], rest[length:]
-	}
 }
 
 // A divider hands each event to its process's resolver.
