@@ -88,11 +88,12 @@ func ranked(reader *trace.Reader) []Process {
 func (s *Source) chooseProcess(processes []Process) error {
 	isOther := func(p Process) bool { return !s.selection.Matches(p) }
 	matching := slices.DeleteFunc(slices.Clone(processes), isOther)
-	switch present := cmp.Or(describe(processes), "none"); {
+	present := func() string { return cmp.Or(describe(processes), "none") }
+	switch {
 	case len(matching) == 0 && s.selection.PID != 0:
-		return fmt.Errorf("no process has pid %d; the trace has %s", s.selection.PID, present)
+		return fmt.Errorf("no process has pid %d; the trace has %s", s.selection.PID, present())
 	case len(matching) == 0 && s.selection.Process != "" && s.selection.Process != All && s.selection.Process != Largest:
-		return fmt.Errorf("no process has the number or name %q; the trace has %s", s.selection.Process, present)
+		return fmt.Errorf("no process has the number or name %q; the trace has %s", s.selection.Process, present())
 	case len(matching) == 0:
 		return nil
 	case len(matching) > 1 && s.selection.Process == All:

@@ -67,7 +67,7 @@ func (t *Table) FindWrappers(sizes Sizes) {
 		grown := map[string]bool{}
 		for _, id := range pending {
 			site := t.findSite(id)
-			if site.role != own && site.role != nameless || t.neverSkips(site.Function) {
+			if site.role != own && site.role != nameless {
 				continue
 			}
 			if suspects[site.Function] == nil {
@@ -100,7 +100,7 @@ func (t *Table) judge(function string, s *suspect, sizes Sizes) (wrapper Wrapper
 	} else if s.nameless {
 		deepest = 2
 	}
-	if len(s.stacks) < needed {
+	if len(s.stacks) < needed || t.neverSkips(function) {
 		return Wrapper{}, false
 	}
 	routes := make([]route, len(s.stacks))
