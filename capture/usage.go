@@ -12,7 +12,6 @@ import (
 
 type usage struct {
 	rss       uint64 // at the latest sample
-	rssAt     int64  // when that went into the trace
 	footprint trace.Footprint
 }
 
@@ -27,11 +26,9 @@ func (c *collector) sampleRSS() {
 		if anonymous+files == 0 {
 			continue
 		}
-		// Repeating it now and then shows how long an idle process lived.
-		const repeatEvery = 200_000 // microseconds, or a hundredth of the recording so far
-		if rss := anonymous + files; rss != p.rss || c.clock.Now-p.rssAt > max(repeatEvery, c.clock.Now/100) {
+		if rss := anonymous + files; rss != p.rss {
 			c.growth.observeRSS(p.rss, rss)
-			p.rss, p.rssAt = rss, c.clock.Now
+			p.rss = rss
 			c.merger.Insert(p.number, trace.Event{Kind: trace.RSS, Size: rss})
 		}
 		// The kernel's high-water mark catches a peak between samples.

@@ -121,10 +121,3 @@ func TestAReportSaysWhenRSSIsFarAboveTheHeap(t *testing.T) {
 		testkit.Equal(t, fmt.Sprint(heap), strings.Contains(strings.Join(reportOn(t, path).Findings, " "), "up to 100 MiB resident"), want)
 	}
 }
-
-func TestIdleTimeIsOnTheTimeline(t *testing.T) {
-	t.Parallel()
-	if timeline := reportOn(t, record(t, "sleep", "1.5").path).Timeline; timeline[len(timeline)-1].Time < 700_000 {
-		t.Errorf("the timeline of an idle process ends at %d µs", timeline[len(timeline)-1].Time)
-	}
-}
