@@ -91,9 +91,8 @@ uintptr_t main_stack_top(void) { return (uintptr_t)__libc_stack_end; }
 // Before glibc 2.36, `ld.so ./app` moves the arguments up the stack, and tells only constructors.
 static char **given_arguments;
 
-__attribute__((constructor(101))) static void note_arguments(int count UNUSED, char **arguments) {
-    given_arguments = arguments;
-}
+// A server that sets its title puts NULL among its arguments, and the lists then lead elsewhere.
+static const Elf64_auxv_t *given_vector;
 
 char **first_arguments(void) { return given_arguments ?: (char **)__libc_stack_end + 1; }
 
@@ -104,15 +103,26 @@ char **first_environment(void) {
     return word + 1;
 }
 
-uintptr_t auxiliary_value(uintptr_t type) {
-    if (!loaded_by_glibc())
-        return 0;
+static const Elf64_auxv_t *find_auxiliary_vector(void) {
     char **word = first_environment();
     while (*word)
         word++;
     while (!*word) // unsetenv leaves more than one NULL
         word++;
-    for (const Elf64_auxv_t *entry = (const Elf64_auxv_t *)word; entry->a_type != AT_NULL; entry++)
+    return (const Elf64_auxv_t *)word;
+}
+
+__attribute__((constructor(101))) static void note_arguments(int count UNUSED, char **arguments) {
+    given_arguments = arguments;
+    if (loaded_by_glibc())
+        given_vector = find_auxiliary_vector();
+}
+
+uintptr_t auxiliary_value(uintptr_t type) {
+    if (!loaded_by_glibc())
+        return 0;
+    const Elf64_auxv_t *entry = given_vector ?: find_auxiliary_vector();
+    for (; entry->a_type != AT_NULL; entry++)
         if (entry->a_type == type)
             return entry->a_un.a_val;
     return 0;
