@@ -121,7 +121,8 @@ var cryptography = []program{
 		trap 'gpgconf --kill gpg-agent' EXIT
 		quiet() { gpg --batch --quiet --disable-dirmngr --trust-model always "$@"; }
 		quiet --passphrase '' --quick-generate-key ada@example.org future-default
-		quiet --encrypt -r ada@example.org <primes.c | quiet --decrypt`), prints: "int main"},
+		quiet --encrypt -r ada@example.org <primes.c >sealed
+		quiet --decrypt <sealed`), prints: "int main"},
 	{name: "openssl", command: shell(`
 		openssl req -x509 -newkey ed25519 -noenc -subj /CN=example.org -keyout key -out certificate 2>/dev/null
 		openssl verify -CAfile certificate certificate
