@@ -29,9 +29,15 @@ type unit struct {
 	err        error
 }
 
-// path completes a name that DWARF 5 leaves relative to the directory of compilation.
+// path mends the two names that debug/dwarf gets wrong in DWARF 5. It leaves some relative to the
+// directory of compilation, and puts that directory before the unit's own file even if that is absolute.
 func (u *unit) path(file *dwarf.LineFile) string {
-	if directory, _ := u.entry.Val(dwarf.AttrCompDir).(string); filepath.IsAbs(directory) && !filepath.IsAbs(file.Name) {
+	directory, _ := u.entry.Val(dwarf.AttrCompDir).(string)
+	_, head, _ := u.scopes()
+	if own, _ := head.Val(dwarf.AttrName).(string); filepath.IsAbs(own) && file.Name == filepath.Join(directory, own) {
+		return own
+	}
+	if filepath.IsAbs(directory) && !filepath.IsAbs(file.Name) {
 		return filepath.Join(directory, file.Name)
 	}
 	return file.Name

@@ -95,6 +95,16 @@ func TestSplitDWARFMatchesPlain(t *testing.T) {
 	}
 }
 
+// A source that shares no directory with the build is the one that clang names in full.
+func TestSourceOutsideTheBuildDirectoryKeepsItsPath(t *testing.T) {
+	testkit.Slow(t)
+	for _, compiler := range []string{"g++", "clang++", "clang++ -gsplit-dwarf"} {
+		directory := build(t, compiler+" -gdwarf-5 -fdebug-prefix-map=$P=/elsewhere")
+		frames, _ := appFrames(record(t, directory+"/app"), Options{})
+		testkit.Contains(t, fmt.Sprint(frames), "innermost /elsewhere/inlined.cc:16")
+	}
+}
+
 func TestSplitDWARFWithFewStrings(t *testing.T) {
 	testkit.Slow(t)
 	testkit.Need(t, "clang++")
