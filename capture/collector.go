@@ -10,7 +10,8 @@ import (
 )
 
 // A collector turns what the shim writes into a trace. It is the rings' Listener, and hands each
-// kind of news to the file that deals with it: processes.go, stacks.go, touches.go, programs.go or bypasses.go.
+// kind of news to the file that deals with it: processes.go, stacks.go, touches.go,
+// usage.go, programs.go or bypasses.go.
 type collector struct {
 	clock    *rings.Clock
 	merger   *rings.Merger
@@ -19,6 +20,7 @@ type collector struct {
 	output   *output
 	growth   growth
 	touches  touches
+	censusTaker
 
 	processTable
 	stacks   *stackTable
@@ -67,6 +69,14 @@ func (c *collector) Note(number rings.Number, note rings.Note) {
 		c.noteEnding(pidKey{p.pids.Namespace, note.PID}, note.Latest, note.Status)
 	case rings.Bypass:
 		c.noteBypass(p, note)
+	case rings.Mapped:
+		p.own.Add(note.Start, note.Size, p.stacks.byHash(note.StackHash))
+	case rings.Unmapped:
+		p.own.Remove(note.Start, note.Size)
+	case rings.Control:
+		c.noteControl(p, trace.Control(note))
+	case rings.Setting:
+		c.noteVariable(p, string(note))
 	}
 }
 
@@ -93,6 +103,7 @@ func (c *collector) tidy() {
 
 // finish completes the catalog.
 func (c *collector) finish() {
+	c.takeSights()
 	c.updateNames()
 	for _, p := range c.processes {
 		c.closeBooks(p)

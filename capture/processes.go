@@ -109,6 +109,7 @@ func (c *collector) ProcessBegan(birth rings.Birth) {
 	}
 	if parent := c.processes[p.parent]; parent != nil {
 		p.executable = parent.executable
+		c.inherit(p, parent, birth.Time)
 		for _, cause := range parent.omitted {
 			c.omit(p, cause)
 		}

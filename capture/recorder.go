@@ -64,7 +64,11 @@ func (r *recorder) run() (Summary, error) {
 	for nap := shortestNap; ; {
 		r.memory.ExpectWork()
 		news := r.inbox.take()
+		looked := r.collector.looksAreDone()
 		backlog := r.collector.merger.Drain()
+		if looked { // and the drain has told of every mapping that they saw
+			r.collector.takeSights()
+		}
 		r.collector.buryReplaced()
 		for _, e := range news.exits {
 			r.collector.noteOurChildEnded(e.pid, e.status)

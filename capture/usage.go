@@ -3,20 +3,56 @@ package capture
 import (
 	"cmp"
 	"regexp"
+	"runtime"
+	"slices"
 
 	"github.com/heaptape/heaptape/capture/trace"
 	"github.com/heaptape/heaptape/internal/procfs"
+	"github.com/heaptape/heaptape/internal/tunables"
 )
 
-// This file measures each process's resident memory.
+// This file measures each process's resident memory, and notes its allocator and what that was told.
 
 type usage struct {
 	rss       uint64 // at the latest sample
 	footprint trace.Footprint
+	variables []string        // of its environment, that an allocator may read
+	mallopts  []trace.Control // the latest for each parameter, for its forks
+	residence
+}
+
+// inherit gives a fork what its parent had.
+func (c *collector) inherit(p, parent *process, time int64) {
+	p.variables, p.own = parent.variables, slices.Clone(parent.own)
+	for _, control := range parent.mallopts {
+		control.Time = time
+		c.noteControl(p, control)
+	}
+}
+
+func (c *collector) noteVariable(p *process, variable string) {
+	const most = 100
+	if len(p.variables) < most {
+		p.variables = append(p.variables, variable)
+	}
+}
+
+func (c *collector) noteControl(p *process, control trace.Control) {
+	const mostControls, mostParameters = 1 << 18, 32
+	control.Process = p.id
+	if control.Parameter != 0 && len(p.mallopts) < mostParameters {
+		p.mallopts = append(slices.DeleteFunc(p.mallopts, func(old trace.Control) bool { return old.Parameter == control.Parameter }), control)
+	}
+	if len(c.catalog.Controls) < mostControls {
+		c.catalog.Controls = append(c.catalog.Controls, control)
+	} else {
+		c.warnings.add("only the first %d calls of mallopt and malloc_trim are in the trace, so a replay may keep more memory; record for less time", mostControls)
+	}
 }
 
 // sampleRSS leaves out shared memory, so that our rings do not count.
 func (c *collector) sampleRSS() {
+	defer c.startCensuses()
 	for _, p := range c.processes {
 		if !c.isVisible(p) {
 			continue
@@ -39,6 +75,7 @@ func (c *collector) sampleRSS() {
 			p.footprint.Allocator = allocatorOf(p.pids.InProc)
 		}
 		p.footprint.Samples++
+		c.considerCensus(p, anonymous+files+status.Bytes("RssShmem"))
 	}
 }
 
@@ -71,7 +108,10 @@ func allocatorOf(pid uint32) string {
 func (c *collector) closeBooks(p *process) {
 	c.touches.endAll(p.id, cmp.Or(c.catalog.Process(p.id).End, c.clock.Now))
 	if p.footprint.Samples > 0 {
-		p.footprint.Process = p.id
+		p.censuses.Close(&c.catalog)
+		p.footprint.Process, p.footprint.CPUs = p.id, uint32(runtime.NumCPU())
+		p.footprint.PeakHeap = p.censuses.PeakHeap(p.footprint.PeakAnonymous)
+		p.footprint.Settings = tunables.Read(p.footprint.Allocator, p.variables)
 		c.catalog.Footprints = append(c.catalog.Footprints, p.footprint)
 	}
 }

@@ -14,8 +14,9 @@ import (
 //
 // A Heap is safe for concurrent use, through one [Thread] per goroutine.
 type Heap struct {
-	slabs   *slabs
-	mapping []byte
+	slabs    *slabs
+	mapping  []byte
+	released Offset // the class bits of the smallest slots that are given back
 }
 
 // NewHeap reserves a heap. That takes address space, not memory; with 47-bit addresses, up to
@@ -34,7 +35,17 @@ func NewHeap(config Config) (*Heap, error) {
 	}
 	start := unsafe.Pointer(&mapping[0])
 	s.base = unsafe.Add(start, -uintptr(start)&(largestSlot-1))
-	return &Heap{s, mapping}, nil
+	h := &Heap{s, mapping, classCount << classShift}
+	if config.ReleaseFrom != 0 {
+		h.released = offsetOf(0, Class(max(config.ReleaseFrom, 2*uint64(os.Getpagesize())), 1), 0)
+	}
+	if config.HugePages {
+		if err := unix.Madvise(mapping, unix.MADV_HUGEPAGE); err != nil {
+			h.Close()
+			return nil, fmt.Errorf("this kernel has no transparent huge pages: %w", err)
+		}
+	}
+	return h, nil
 }
 
 func whyRefused() string {

@@ -14,7 +14,8 @@
 //  4. After a lap that met a full slab, go on to the next class. Past class 31, refuse.
 //
 // A free pushes the slot on its own slab's list. A realloc that outgrows its slot moves to the
-// class that the [Grower] rule picks. Memory is never given back before [Heap.Close].
+// class that the [Grower] rule picks. Memory is not given back before [Heap.Close], unless
+// [Config.ReleaseFrom] says so.
 //
 // A [Model] follows the same code and returns the same offsets, with no memory behind them.
 package core
@@ -116,11 +117,21 @@ func (g Grower) Promote(class int) int {
 type Config struct {
 	Layout Layout  // the number and the size of the slabs
 	Grower *Grower // where growing blocks move to; nil means DefaultGrower(4096)
+
+	// The rest are not smalloc's own. They change no offset, so a Model ignores them.
+
+	// ReleaseFrom is the smallest slot size, a power of two from 8 KiB, at which a free gives the slot's
+	// pages back to the system, but for the first. Zero means never.
+	ReleaseFrom uint64
+	HugePages   bool // ask for transparent huge pages, as if they were always on
 }
 
 func (c Config) validate() error {
 	if c.Layout != Layout75 && c.Layout != Layout76 {
 		return fmt.Errorf("smalloc has no layout number %d", int(c.Layout))
+	}
+	if from := c.ReleaseFrom; from != 0 && (bits.OnesCount64(from) != 1 || from < 8<<10 || from > 1<<MaxClass) {
+		return fmt.Errorf("the size to release from, %d bytes, must be a power of two from 8 KiB to 2 GiB", from)
 	}
 	if c.Grower == nil || len(c.Grower.Targets) == 0 {
 		return nil

@@ -2,8 +2,11 @@ package core
 
 import (
 	"math/bits"
+	"os"
 	"sync/atomic"
 	"unsafe"
+
+	"golang.org/x/sys/unix"
 )
 
 // A Thread allocates from a Heap. It is not safe for concurrent use, but any Thread of a heap may
@@ -12,6 +15,7 @@ type Thread struct {
 	// These repeat what the cursor leads to, which saves the usual path its dependent loads.
 	heap, heads, slab unsafe.Pointer // where each starts
 	lists             unsafe.Pointer // the slab's heads
+	released          Offset         // as in Heap
 	sentinels         [classCount]uint32
 
 	cursor cursor
@@ -23,10 +27,11 @@ var noSlab [classCount]uint64
 // NewThread returns a handle for one goroutine.
 func (h *Heap) NewThread() *Thread {
 	return &Thread{
-		heap:   h.slabs.base,
-		heads:  unsafe.Pointer(&h.slabs.heads),
-		lists:  unsafe.Pointer(&noSlab),
-		cursor: cursor{slabs: h.slabs, slab: -1},
+		heap:     h.slabs.base,
+		heads:    unsafe.Pointer(&h.slabs.heads),
+		lists:    unsafe.Pointer(&noSlab),
+		released: h.released,
+		cursor:   cursor{slabs: h.slabs, slab: -1},
 	}
 }
 
@@ -76,6 +81,10 @@ func (t *Thread) Free(p unsafe.Pointer) {
 		return
 	}
 	o := t.offset(p)
+	if o&(1<<slabShift-1) >= t.released {
+		t.releaseAndFree(p)
+		return
+	}
 	list, slot := (*uint64)(unsafe.Add(t.heads, o>>classShift*8)), o.Slot()
 	for {
 		head := atomic.LoadUint64(list)
@@ -86,6 +95,16 @@ func (t *Thread) Free(p unsafe.Pointer) {
 		}
 		t.cursor.contention.Collisions++
 	}
+}
+
+// releaseAndFree keeps the slot's first page, which is about to hold its link. It is apart from Free
+// so that the usual path has nothing to save across a call.
+func (t *Thread) releaseAndFree(p unsafe.Pointer) {
+	unix.Madvise(unsafe.Slice((*byte)(p), 1<<t.offset(p).Class())[os.Getpagesize():], unix.MADV_DONTNEED)
+	released := t.released
+	t.released = classCount << classShift
+	t.Free(p)
+	t.released = released
 }
 
 // Realloc resizes a block that was last given oldSize bytes; a move copies that many. If it returns

@@ -8,7 +8,8 @@ import (
 // The public types are not aliases of the internal ones, since go doc would then hide their fields.
 
 func resultOf(r *timing.Result) *Result {
-	result := &Result{Threads: r.Threads, PeakBytes: r.PeakBytes, Warnings: r.Warnings, Calibration: (*Calibration)(r.Calibration)}
+	result := &Result{Threads: r.Threads, PeakBytes: r.PeakBytes, Warnings: r.Warnings, Calibration: (*Calibration)(r.Calibration),
+		Recommended: (*Recommendation)(r.Recommended)}
 	for _, t := range r.Allocators {
 		result.Allocators = append(result.Allocators, timingOf(t))
 	}

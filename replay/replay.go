@@ -30,6 +30,7 @@ type Options struct {
 	Latency    bool        // time each call, in one more run
 	Breakdown  bool        // account for the space at the peak, for the allocators in Go
 	Verify     bool        // check each result and the blocks' contents, in one more run
+	Sweep      bool        // also try the installed allocators with their usual settings, and recommend one
 
 	// Progress, if set, is called before each run.
 	Progress func(done, total int)
@@ -46,7 +47,7 @@ type Allocator struct {
 func Run(file io.ReadSeeker, options Options) (*Result, error) {
 	inner := timing.Options{
 		PID: options.PID, Process: options.Process, Runs: options.Runs, Serial: options.Serial, Speed: options.Speed, Touch: options.Touch,
-		Latency: options.Latency, Breakdown: options.Breakdown, Verify: options.Verify, Progress: options.Progress,
+		Latency: options.Latency, Breakdown: options.Breakdown, Verify: options.Verify, Sweep: options.Sweep, Progress: options.Progress,
 	}
 	for _, a := range options.Allocators {
 		inner.Allocators = append(inner.Allocators, timing.Allocator(a))

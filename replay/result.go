@@ -7,16 +7,25 @@ type Result struct {
 	PeakBytes  uint64   `json:"peak_bytes"` // the most requested bytes that were live at once
 	Warnings   []string `json:"warnings"`   // doubts about the trace or the figures
 
-	// Calibration is nil if the process was too brief to measure or the trace is another tool's, at a
-	// recorded pace, and with another Options.Touch than "pages".
+	// Calibration is nil if the process was too brief to measure or the trace is another tool's, with
+	// another Options.Touch than "pages", and at a recorded pace unless its allocator was asked for.
 	Calibration *Calibration `json:"calibration,omitempty"`
+	// Recommended is there with Options.Sweep. The first of Allocators is then the one in use today.
+	Recommended *Recommendation `json:"recommended,omitempty"`
+}
+
+// A Recommendation says which of a sweep's allocators to use.
+type Recommendation struct {
+	Name        string   `json:"name"`        // as in [Allocator]; today's if nothing is worth changing
+	Environment []string `json:"environment"` // the variables to set, as NAME=VALUE
+	Reason      string   `json:"reason"`      // the advice and why, in sentences
 }
 
 // A Calibration holds a replay against the recording, under the allocator that the program used.
 type Calibration struct {
 	Allocator     string `json:"allocator"`      // as in [Allocator]
-	RecordedBytes uint64 `json:"recorded_bytes"` // the peak of anonymous memory: the heap, stacks, data and the program's own mappings
-	ReplayedBytes uint64 `json:"replayed_bytes"` // the replay's peak RSS, which is the heap's alone
+	RecordedBytes uint64 `json:"recorded_bytes"` // the most that the real heap had resident
+	ReplayedBytes uint64 `json:"replayed_bytes"` // the replay's peak RSS
 }
 
 // A Timing is one allocator's figures: medians over the runs, with the runner's own memory and
@@ -40,7 +49,7 @@ type Timing struct {
 	Verdict string `json:"verdict,omitempty"`
 
 	PeakRSSBytes   uint64            `json:"peak_rss_bytes"`     // resident memory at its highest
-	MeanRSSBytes   uint64            `json:"mean_rss_bytes"`     // on average over the calls
+	MeanRSSBytes   uint64            `json:"mean_rss_bytes"`     // on average over the recorded time
 	FinalRSSBytes  uint64            `json:"final_rss_bytes"`    // and after the last
 	PageTableBytes uint64            `json:"page_table_bytes"`   // the kernel's page tables at their largest
 	PageFaults     uint64            `json:"page_faults"`        // minor and major

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/heaptape/heaptape/internal/blocks"
 	"github.com/heaptape/heaptape/internal/heap"
 )
 
@@ -27,20 +28,21 @@ type analysis interface {
 // analyses lists them all. A new one is a file with its start function, and a line here.
 var analyses = []struct {
 	name  string
-	start func(Options) (analysis, error)
+	start func(Options, *blocks.Source) (analysis, error)
 }{
 	{"smalloc", startSmalloc},
+	{"rss", startRSS},
 }
 
 // startAnalyses starts those that the options ask for, and no others.
-func (o Options) startAnalyses() (started []analysis, err error) {
+func (o Options) startAnalyses(source *blocks.Source) (started []analysis, err error) {
 	var names []string
 	for _, a := range analyses {
 		names = append(names, a.name)
 		if o.Analyses != nil && !slices.Contains(o.Analyses, a.name) {
 			continue
 		}
-		one, err := a.start(o)
+		one, err := a.start(o, source)
 		if err != nil {
 			return nil, err
 		}

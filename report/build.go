@@ -22,11 +22,11 @@ func Build(file io.ReadSeeker, options Options) (*Report, error) {
 	if options.Top < 0 {
 		return nil, fmt.Errorf("cannot list %d call sites", options.Top)
 	}
-	if _, err := options.startAnalyses(); err != nil {
-		return nil, err
-	}
 	source, err := blocks.Open(file, options.selection())
 	if err != nil {
+		return nil, err
+	}
+	if _, err := options.startAnalyses(source); err != nil {
 		return nil, err
 	}
 	found, outcome, err := analyse(source, options)

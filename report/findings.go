@@ -2,10 +2,8 @@ package report
 
 import (
 	"fmt"
-	"slices"
 	"syscall"
 
-	"github.com/heaptape/heaptape/capture/trace"
 	"github.com/heaptape/heaptape/core"
 	"github.com/heaptape/heaptape/internal/symbols"
 	"github.com/heaptape/heaptape/internal/units"
@@ -24,11 +22,10 @@ func (r *Report) findings() []string {
 		say("The program was killed by signal %d (%s).", r.Process.Status, unix.SignalName(syscall.Signal(r.Process.Status)))
 	}
 	if s.Allocs+s.Reallocs == 0 {
-		say("No allocation was recorded.")
-		if outside := r.residentFinding(); outside != "" {
-			say("%s", outside)
+		if len(r.rssFindings) == 0 {
+			say("No allocation was recorded.")
 		}
-		return found
+		return append(found, r.rssFindings...)
 	}
 
 	switch {
@@ -49,8 +46,9 @@ func (r *Report) findings() []string {
 	}
 	say("%s %s in %s%s.", peaks, units.Bytes(s.PeakBytes), units.Plural(s.PeakBlocks, "block"),
 		led(r.Sites.Peak, "holds", "that", s.PeakBytes, func(u Usage) uint64 { return u.PeakBytes }))
-	if outside := r.residentFinding(); outside != "" {
-		say("%s", outside)
+	found = append(found, r.rssFindings...)
+	if more := r.smallocMemoryFinding(); more != "" {
+		say("%s", more)
 	}
 	if s.LeakedBytes >= 64<<10 || s.LeakedBytes > s.PeakBytes/100 {
 		say("At the end, %s in %s is still live%s.", units.Bytes(s.LeakedBytes), units.Plural(s.LeakedBlocks, "block"),
@@ -80,18 +78,6 @@ func (r *Report) findings() []string {
 			units.Count(e.ClassHeadroom.Times), units.Bytes(1<<e.ClassHeadroom.Class))
 	}
 	return found
-}
-
-// residentFinding says so if the process held far more anonymous memory than its heap ever asked for.
-func (r *Report) residentFinding() string {
-	footprints, o := r.outcome.Catalog.Footprints, r.options
-	i := slices.IndexFunc(footprints, func(f trace.Footprint) bool { return f.Process == r.outcome.Process.ID })
-	isWholeHeap := o.From == 0 && o.To == 0 && o.Thread == "" && r.outcome.Inherited == 0 && r.outcome.Process.Parent == 0
-	if i < 0 || !isWholeHeap || footprints[i].PeakAnonymous < max(2*r.Summary.PeakBytes, r.Summary.PeakBytes+32<<20) {
-		return ""
-	}
-	return fmt.Sprintf("The process had up to %s resident besides its files, far more than the heap. The rest is kept by its allocator, "+
-		"or is not from malloc, or is from before the recording; `heaptape replay` shows the allocator's part.", units.Bytes(footprints[i].PeakAnonymous))
 }
 
 // led names the first of some sites and its share.

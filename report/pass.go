@@ -14,8 +14,8 @@ type follower struct {
 	analyses []analysis
 }
 
-func newFollower(options Options) *follower {
-	analyses, _ := options.startAnalyses() // Build has tried them
+func newFollower(options Options, source *blocks.Source) *follower {
+	analyses, _ := options.startAnalyses(source) // Build has tried them
 	return &follower{analyses: analyses}
 }
 
@@ -29,7 +29,7 @@ func analyse(source *blocks.Source, options Options) (*results, *blocks.Outcome,
 	outcome, err := source.Whole(wanted, func(part blocks.Part) error {
 		f, batch := followers[part.Process], next
 		if f == nil {
-			f = newFollower(options)
+			f = newFollower(options, source)
 			followers[part.Process] = f
 		}
 		f.stats.AddTo(batch, part.Ops)
@@ -47,7 +47,7 @@ func analyse(source *blocks.Source, options Options) (*results, *blocks.Outcome,
 	})
 	working.Wait()
 	if len(found.snapshots) == 0 { // the process has no events
-		found.finish(0, newFollower(options), true)
+		found.finish(0, newFollower(options, source), true)
 	}
 	return found, outcome, err
 }

@@ -22,8 +22,8 @@ type Options struct {
 	From, To time.Duration // only blocks allocated from From, followed until To; zero is no bound
 	Thread   string        // only blocks allocated by the threads with this ID or name
 
-	// Analyses names what to work out besides the totals, the sites and the timeline. So far there
-	// is "smalloc". Nil means all. One that is left out costs nothing, and its fields stay zero.
+	// Analyses names what to work out besides the totals, the sites and the timeline. There are
+	// "smalloc" and "rss". Nil means all. One that is left out costs nothing, and its fields stay zero.
 	Analyses []string
 	// AnalyseAll runs them on every process, whichever is described, to fill in Report.Processes.
 	AnalyseAll bool
@@ -63,6 +63,7 @@ type Report struct {
 	Summary        Summary        `json:"summary"`          // the totals
 	Sites          Sites          `json:"sites"`            // the functions that ask for the memory
 	Stacks         []Stack        `json:"stacks,omitempty"` // of the sites in Options.Stacks, from the heaviest
+	RSS            *Resident      `json:"rss"`              // what the real process had resident; nil if that was not measured, or with From or Thread
 	Growers        Growers        `json:"growers"`          // how smalloc serves the reallocs
 	Classes        []Class        `json:"classes"`          // smalloc's size classes that were used, from the smallest
 	Exhaustion     Exhaustion     `json:"exhaustion"`       // how near smalloc came to running out
@@ -75,6 +76,8 @@ type Report struct {
 	outcome *blocks.Outcome
 	names   *symbols.Table
 	sites   *siteIndex
+
+	rssFindings []string
 }
 
 // A Process is one of a trace's processes.
@@ -101,7 +104,7 @@ type Summary struct {
 	LeakedBlocks     uint64 `json:"leaked_blocks"`      // likewise
 	ShortLivedBlocks uint64 `json:"short_lived_blocks"` // freed before their thread's next allocation
 	Threads          int    `json:"threads"`            // that made a call
-	Duration         int64  `json:"duration_us"`        // from the first event to the last
+	Duration         int64  `json:"duration_us"`        // from the first event to the end of the process, if that is known, or to the last
 	RecordedRSSBytes uint64 `json:"recorded_rss_bytes"` // the most that the real process had resident
 	WasteBytes       uint64 `json:"waste_bytes"`        // added by rounding up to smalloc's classes, over the run
 	PeakWasteBytes   uint64 `json:"peak_waste_bytes"`   // the same, in the blocks live at the peak

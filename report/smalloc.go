@@ -34,7 +34,7 @@ func (o Options) rules() (config core.Config, pageSize uint64, err error) {
 	return config, pageSize, err
 }
 
-func startSmalloc(o Options) (analysis, error) {
+func startSmalloc(o Options, _ *blocks.Source) (analysis, error) {
 	rules, pageSize, err := o.rules()
 	if err != nil {
 		return nil, err
@@ -126,6 +126,7 @@ func (a *smallocAnalysis) classes(samples []sample) []Class {
 			Class: class, SlotBytes: 1 << class, Allocs: state.Allocs, PeakSlots: state.Peak, FinalSlots: state.Live,
 			Capacity: accounts.Capacity(layout, class), SlabCapacity: layout.SlotsPerSlab(class),
 			WasteBytes: waste[class], PeakWasteBytes: peakWaste[class], CrossThreadFrees: state.CrossThreadFrees,
+			ResidentBytes: state.Resident,
 		}
 		for slab := range layout.Slabs() {
 			c.SlabPeakSlots = append(c.SlabPeakSlots, state.Slabs[slab].Peak)

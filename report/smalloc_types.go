@@ -49,6 +49,7 @@ type Class struct {
 	Capacity         uint64   `json:"capacity"`           // slots in all its slabs
 	WasteBytes       uint64   `json:"waste_bytes"`        // added by rounding up to it, over the run
 	PeakWasteBytes   uint64   `json:"peak_waste_bytes"`   // the same, in the blocks live at the heap's peak
+	ResidentBytes    uint64   `json:"resident_bytes"`     // its part of Summary.ResidentBytes
 	FullestSlab      int      `json:"fullest_slab"`       // an index into SlabPeakSlots
 	SlabPeakSlots    []uint64 `json:"slab_peak_slots"`    // the most in use at once in each slab
 	SlabCapacity     uint64   `json:"slab_capacity"`      // slots in one slab

@@ -28,6 +28,7 @@ type Tuning struct {
 	Current      Policy        `json:"current"`      // the one in use today
 	Policies     []Policy      `json:"policies"`     // all that were tried; the first is the rule off
 	Reservations []Reservation `json:"reservations"` // from the one that saves most
+	Release      Release       `json:"release"`      // whether to give freed slots' pages back
 	Traces       int           `json:"traces"`       // how many were swept
 	GrowthSteps  uint64        `json:"growth_steps"` // reallocs that some policy treats differently from another
 	Headroom     float64       `json:"headroom"`     // that was asked for
@@ -62,6 +63,24 @@ type Policy struct {
 	// Headroom is at least how many times the load fits before a refusal, up to a million.
 	Headroom float64 `json:"headroom"`
 	CostNs   uint64  `json:"cost_ns"` // of its moves and page faults, by the cost model
+}
+
+// Release says what [core.Config.ReleaseFrom] would do, under the grower rule in use today.
+type Release struct {
+	FromBytes uint64        `json:"from_bytes"` // the size from which it pays; zero if it does not
+	Reason    string        `json:"reason"`     // the advice and why, as a sentence
+	Sizes     []ReleaseSize `json:"sizes"`      // those that differ in their effect: never, and then from the largest
+}
+
+// A ReleaseSize is one value of that setting, and its figures. They add up over several traces.
+type ReleaseSize struct {
+	FromBytes  uint64 `json:"from_bytes"`  // zero for never
+	PeakBytes  uint64 `json:"peak_bytes"`  // resident, at the most
+	MeanBytes  uint64 `json:"mean_bytes"`  // on average over the run
+	FinalBytes uint64 `json:"final_bytes"` // and at its end
+	Calls      uint64 `json:"calls"`       // to the kernel: one for each slot that is freed
+	Refaults   uint64 `json:"refaults"`    // 4 KiB pages that were given back, and then needed again
+	CostNs     uint64 `json:"cost_ns"`     // of those two, by the cost model
 }
 
 // A Reservation is a call site that would do well to ask for its capacity up front.
@@ -148,6 +167,10 @@ func (t *Tuner) Result() *Tuning {
 	tuning := &Tuning{
 		Recommended: policyOf(result.Recommended), Reason: result.Reason, Current: policyOf(result.Current), Reservations: []Reservation{},
 		Traces: len(t.steps), GrowthSteps: result.Steps, Headroom: t.options.Headroom, Warnings: append(slices.Clone(t.warnings), result.Warnings...),
+	}
+	tuning.Release = Release{FromBytes: result.ReleaseFrom, Reason: result.ReleaseReason}
+	for _, r := range result.Releases {
+		tuning.Release.Sizes = append(tuning.Release.Sizes, ReleaseSize{r.From, r.Peak, r.Mean, r.Final, r.Calls, r.Refaults, r.Cost()})
 	}
 	for _, p := range result.Policies {
 		tuning.Policies = append(tuning.Policies, policyOf(p))

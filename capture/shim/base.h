@@ -15,6 +15,8 @@
 //   5. The entry points, which make the real call and record around it:
 //        calls.c, operators.c       the heap
 //        bypass.c                   ways to the heap that go round those
+//        settings.c                 what the allocator is told to do
+//        mappings.c                 memory that the program maps for itself
 //        exec.c, launch.c           programs that start
 //        reaping.c                  and how they end
 //        sandbox.c, filter.c        seccomp

@@ -24,7 +24,7 @@
 
 #include <pthread.h>
 
-#define PROTOCOL_VERSION 2
+#define PROTOCOL_VERSION 3
 #define RINGS_VARIABLE "HEAPTAPE_RINGS=" // INODE:PATH
 
 enum {
@@ -58,6 +58,10 @@ enum record_kind {
     RECORD_REAPED = 23,    // 0; pid, latest, wait status
     RECORD_BYPASS = 24,    // bytes; enum bypass, a name
     RECORD_WINDOW = 25,    // control.window, for the records that follow
+    RECORD_MAP = 26,       // 0; stack, address, size: anonymous memory that the program mapped
+    RECORD_UNMAP = 27,     // 0; address, size
+    RECORD_CONTROL = 28,   // 0; time, mallopt's parameter or 0 for malloc_trim, the value
+    RECORD_SETTING = 29,   // bytes; one of the environment's variables that allocators read
 };
 
 #define NO_MODULE (1ull << 63) // set in a return address that no loaded file covers

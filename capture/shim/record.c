@@ -209,6 +209,17 @@ void record_free(void *block, const struct registers *caller) {
     leave();
 }
 
+void record_mapping(void *start, size_t size, const struct registers *caller) {
+    if (shim.control->closed)
+        return;
+    struct ring *ring = enter();
+    if (ring) {
+        uint64_t fields[] = {stack_of(ring, caller, true), (uintptr_t)start, size};
+        write_text(ring, RECORD_MAP, fields, COUNT(fields), NULL, 0);
+    }
+    leave();
+}
+
 void *record_realloc(void *old, size_t size, const struct registers *caller) {
     if (is_nested(caller))
         return shim.real.realloc(old, size);

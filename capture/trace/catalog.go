@@ -30,6 +30,8 @@ type Catalog struct {
 
 	Touches    []Touch     // the large blocks that the program wrote only in part
 	Footprints []Footprint // the processes whose resident memory was measured
+	Censuses   []Census    // where that memory was, at some moments
+	Controls   []Control   // the calls of mallopt and malloc_trim
 }
 
 // Process returns the entry for an ID, which must not be zero.
@@ -163,4 +165,31 @@ type Footprint struct {
 	Allocator     string    // "glibc", "jemalloc", "mimalloc" or "tcmalloc"; empty if it is not known
 	PeakAnonymous uint64    // the most that was resident and no file's: the heap, stacks, data and its own mappings
 	Samples       uint64    // how many times it was measured
+	PeakHeap      uint64    // the most of that which was the allocator's; zero if it is not known
+	Settings      []string  // what the environment told the allocator, each as NAME=VALUE in its own terms
+	CPUs          uint32    // that the recorder could run on, by which allocators count their arenas
+}
+
+// A Census says where a process's resident memory was at one moment. Censuses are in no order.
+type Census struct {
+	Process    ProcessID // the one measured
+	Time       int64     // on the events' clock
+	PageSize   uint64    // in bytes
+	FileBytes  uint64    // of mapped files, with the static data of the program and its libraries
+	StackBytes uint64    // of threads' stacks
+	OtherBytes uint64    // resident, but not found
+	// Mappings holds pairs: the StackID of calls to mmap, or zero, and the resident bytes of the
+	// anonymous memory that they mapped.
+	Mappings []uint64
+	// Pages holds the remaining pages, which are mostly the allocator's. From address zero, it counts
+	// pages that are not among them, then pages that are, and so on in turn.
+	Pages []uint64
+}
+
+// A Control is a call that tells glibc's allocator what to do: mallopt, or malloc_trim.
+type Control struct {
+	Process   ProcessID // that made the call, or inherited its effect
+	Time      int64     // of the call
+	Parameter int64     // mallopt's, such as -3 for M_MMAP_THRESHOLD; zero for malloc_trim
+	Value     int64     // mallopt's value, or malloc_trim's pad
 }

@@ -81,16 +81,21 @@ func (c *cursor) fields(fields layout, entry reflect.Value) {
 			field.SetInt(int64(c.number()))
 		case field.Kind() == reflect.String:
 			field.SetString(c.string())
+		case isNumbers(field):
+			field.Set(reflect.ValueOf(readList(c, c.number)))
 		default:
-			var list []string
-			n := c.count()
-			if n > limits.List {
-				c.fail(limits.ErrLongList)
-			}
-			for ; n > 0 && c.err == nil; n-- {
-				list = append(list, c.string())
-			}
-			field.Set(reflect.ValueOf(list))
+			field.Set(reflect.ValueOf(readList(c, c.string)))
 		}
 	}
+}
+
+func readList[T any](c *cursor, item func() T) (list []T) {
+	n := c.count()
+	if n > limits.List {
+		c.fail(limits.ErrLongList)
+	}
+	for ; n > 0 && c.err == nil; n-- {
+		list = append(list, item())
+	}
+	return list
 }

@@ -31,6 +31,8 @@ const (
 	tagOmission
 	tagTouch
 	tagFootprint
+	tagCensus
+	tagControl
 )
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
@@ -64,6 +66,11 @@ func appendFields(b []byte, fields layout, entry reflect.Value) []byte {
 			b = binary.AppendUvarint(b, uint64(field.Int()))
 		case field.Kind() == reflect.String:
 			b = appendString(b, field.String())
+		case isNumbers(field):
+			b = binary.AppendUvarint(b, uint64(field.Len()))
+			for _, n := range field.Interface().([]uint64) {
+				b = binary.AppendUvarint(b, n)
+			}
 		default:
 			b = binary.AppendUvarint(b, uint64(field.Len()))
 			for j := range field.Len() {

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"math/bits"
 	"reflect"
 
 	"github.com/heaptape/heaptape/capture/trace/internal/limits"
@@ -47,6 +48,10 @@ func (r *rules) admit(t tableID, id uint64, entry reflect.Value) error {
 		} else if owner := r.owners[id-1]; owner != e.Process {
 			return fmt.Errorf("thread %d moves from process %d to process %d", id, owner, e.Process)
 		}
+	case *Census:
+		if err := checkCensus(e); err != nil {
+			return fmt.Errorf("census %d: %w", id, err)
+		}
 	case *Stack:
 		depth := uint16(1)
 		if e.Caller != 0 {
@@ -83,8 +88,33 @@ func (r *rules) referencesAreDefined(id uint64, entry any) bool {
 		return r.has(threadTable, uint32(e.Thread))
 	case *Footprint:
 		return r.has(processTable, uint32(e.Process))
+	case *Control:
+		return r.has(processTable, uint32(e.Process))
+	case *Census:
+		for i := 0; i < len(e.Mappings); i += 2 {
+			if e.Mappings[i] >= r.nextID(stackTable) {
+				return false
+			}
+		}
+		return r.has(processTable, uint32(e.Process))
 	}
 	return true
+}
+
+func checkCensus(c *Census) error {
+	if len(c.Mappings)%2 != 0 || len(c.Pages)%2 != 0 {
+		return errors.New("its mappings and its pages must come in pairs")
+	} else if bits.OnesCount64(c.PageSize) != 1 || c.PageSize < 4<<10 || c.PageSize > 1<<20 {
+		return fmt.Errorf("its page size, %d, is no power of two from 4 KiB to 1 MiB", c.PageSize)
+	}
+	room := math.MaxUint64 / c.PageSize
+	for _, pages := range c.Pages {
+		if pages > room {
+			return errors.New("its pages run past the last address")
+		}
+		room -= pages
+	}
+	return nil
 }
 
 // checkLengths holds an entry's strings and lists to their limits.
@@ -99,7 +129,7 @@ func checkLengths(fields layout, entry reflect.Value) error {
 			if value.Len() > limits.List {
 				return limits.ErrLongList
 			}
-			for j := range value.Len() {
+			for j := 0; j < value.Len() && !isNumbers(value); j++ {
 				if value.Index(j).Len() > limits.String {
 					return limits.ErrLongString
 				}

@@ -13,7 +13,7 @@ import (
 // A field of Process or Thread also goes into that type's fingerprint, in changes.go.
 type layout []field
 
-// A field is one stored field: an integer, a string or a list of strings.
+// A field is one stored field: an integer, a string, or a list of either.
 type field struct {
 	name  string // in the Go struct
 	key   string // in the text form
@@ -21,6 +21,8 @@ type field struct {
 	later bool   // it is younger than its record, so a record may end before it, and it is then zero
 	index int    // in the Go struct; newLayout finds it
 }
+
+func isNumbers(field reflect.Value) bool { return field.Type() == reflect.TypeFor[[]uint64]() }
 
 func newLayout[T any](fields ...field) layout {
 	for i := range fields {
@@ -65,6 +67,8 @@ const (
 	omissionTable
 	touchTable
 	footprintTable
+	censusTable
+	controlTable
 	tableCount
 )
 
@@ -168,6 +172,33 @@ var tables = [tableCount]table{
 			field{name: "Allocator", key: "allocator"},
 			field{name: "PeakAnonymous", key: "peak-anonymous"},
 			field{name: "Samples", key: "samples"},
+			field{name: "PeakHeap", key: "peak-heap"},
+			field{name: "Settings", key: "setting"},
+			field{name: "CPUs", key: "cpus"},
+		),
+	},
+	censusTable: {
+		tag: tagCensus, keyword: "census", limit: limits.Frames,
+		slice: func(c *Catalog) any { return &c.Censuses },
+		layout: newLayout[Census](
+			field{name: "Process", key: "process"},
+			field{name: "Time", key: "time"},
+			field{name: "PageSize", key: "page-size"},
+			field{name: "FileBytes", key: "file"},
+			field{name: "StackBytes", key: "stack"},
+			field{name: "OtherBytes", key: "other"},
+			field{name: "Mappings", key: "mappings"},
+			field{name: "Pages", key: "pages"},
+		),
+	},
+	controlTable: {
+		tag: tagControl, keyword: "control", limit: limits.Frames,
+		slice: func(c *Catalog) any { return &c.Controls },
+		layout: newLayout[Control](
+			field{name: "Process", key: "process"},
+			field{name: "Time", key: "time"},
+			field{name: "Parameter", key: "parameter"},
+			field{name: "Value", key: "value"},
 		),
 	},
 }

@@ -27,6 +27,18 @@ func parseTextValue(key string, text []byte, field reflect.Value) (rest []byte, 
 		}
 		return rest, nil
 	}
+	if isNumbers(field) {
+		word, rest := lines.CutField(text)
+		list := field.Addr().Interface().(*[]uint64)
+		for item := range strings.SplitSeq(string(word), ",") {
+			n, err := parseTextNumber(key, item)
+			if err != nil {
+				return nil, err
+			}
+			*list = append(*list, n)
+		}
+		return rest, nil
+	}
 	value, rest, err := cutQuoted(key, text)
 	switch {
 	case err != nil:

@@ -90,13 +90,19 @@ func appendPair(line []byte, key string, value uint64, hex bool) []byte {
 func appendTextFields(line []byte, fields layout, entry reflect.Value) []byte {
 	for _, field := range fields {
 		switch value := entry.Field(field.index); {
-		case value.IsZero():
+		case value.IsZero() || isNumbers(value) && value.Len() == 0:
 		case value.CanUint():
 			line = appendPair(line, field.key, value.Uint(), field.hex)
 		case value.CanInt():
 			line = appendPair(line, field.key, uint64(value.Int()), field.hex)
 		case value.Kind() == reflect.String:
 			line = fmt.Appendf(line, " %s=%q", field.key, value.String())
+		case isNumbers(value):
+			line = fmt.Appendf(line, " %s=", field.key)
+			for _, n := range value.Interface().([]uint64) {
+				line = append(strconv.AppendUint(line, n, 10), ',')
+			}
+			line = line[:len(line)-1]
 		default:
 			for _, item := range value.Interface().([]string) {
 				line = fmt.Appendf(line, " %s=%q", field.key, item)

@@ -27,7 +27,9 @@ func fullCatalog() *trace.Catalog {
 		Cuts:       []trace.Cut{{Stack: 1, Reason: trace.CutByRule}},
 		Omissions:  []trace.Omission{{Process: 1, Cause: trace.UnseenAllocator}, {Process: 2, Cause: trace.Bypassed}},
 		Touches:    []trace.Touch{{Thread: 2, Time: 5, Size: 1 << 30, Written: 4096}},
-		Footprints: []trace.Footprint{{Process: 1, Allocator: "glibc", PeakAnonymous: 1 << 20, Samples: 3}},
+		Footprints: []trace.Footprint{{Process: 1, Allocator: "glibc", PeakAnonymous: 1 << 20, Samples: 3, PeakHeap: 1 << 19, Settings: []string{"arena_max=2"}, CPUs: 4}},
+		Censuses:   []trace.Census{{Process: 1, Time: 7, PageSize: 4096, FileBytes: 1, StackBytes: 2, OtherBytes: 3, Mappings: []uint64{1, 8192}, Pages: []uint64{1 << 30, 5, 0, 1}}},
+		Controls:   []trace.Control{{Process: 1, Time: 3, Parameter: -3, Value: 65536}},
 	}
 }
 

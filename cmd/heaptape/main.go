@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/heaptape/heaptape/internal/printable"
+	"github.com/heaptape/heaptape/internal/shell"
 	"github.com/spf13/cobra"
 )
 
@@ -100,9 +101,7 @@ func suggest(words ...string) {
 	for i, word := range words {
 		if word == "-" {
 			words[i] = "TRACE"
-		} else if strings.ContainsAny(word, " '\"$&;|<>()*?[]`\\#~!") {
-			words[i] = "'" + strings.ReplaceAll(word, "'", `'\''`) + "'"
 		}
 	}
-	say("next: %s", strings.Join(words, " "))
+	say("next: %s", shell.Join(words))
 }

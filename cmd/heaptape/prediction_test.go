@@ -60,7 +60,7 @@ func TestAReplayTouchesWhatWasWritten(t *testing.T) {
 			nearMiB(t, a.Name+" with --touch "+c.touch, a.PeakRSSBytes, c.want)
 		}
 	}
-	testkit.Contains(t, strings.Join(replayOf(t, plain).Warnings, " "), "the recording at 40 MiB: the replay lacks")
+	testkit.Contains(t, strings.Join(replayOf(t, plain).Warnings, " "), "the recorded heap at 40 MiB: the replay lacks")
 	testkit.Contains(t, strings.Join(replayOf(t, grown).Warnings, " "), "the figures are too high")
 }
 
@@ -112,12 +112,4 @@ func TestAnAllocatorThatRefusesIsNotRanked(t *testing.T) {
 	path := write(t, "x.txt", "heaptape-text 1\nmalloc size=3000000000 addr=1\nend\n")
 	r := replayOf(t, path, "--allocator=smalloc,glibc,glibc:arena_max=1", "--touch=first")
 	testkit.Equal(t, "verdicts", []any{r.Allocators[0].Failed, r.Allocators[0].Verdict, r.Allocators[1].Verdict != ""}, []any{1, "", true})
-}
-
-func TestAReportSaysWhenRSSIsFarAboveTheHeap(t *testing.T) {
-	t.Parallel()
-	for heap, want := range map[int]bool{0: true, 1 << 20: true, 60 << 20: false} {
-		path := write(t, "x.txt", fmt.Sprintf("heaptape-text 1\nprocess 1 pid=5\nthread 1 process=1\nfootprint 1 process=1 peak-anonymous=%d\nmalloc size=%d addr=%[2]d\nend\n", 100<<20, heap))
-		testkit.Equal(t, fmt.Sprint(heap), strings.Contains(strings.Join(reportOn(t, path).Findings, " "), "up to 100 MiB resident"), want)
-	}
 }

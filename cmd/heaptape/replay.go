@@ -41,6 +41,18 @@ func replayCommand() *cobra.Command {
 			if options.Verify && !command.Flags().Changed("runs") {
 				options.Runs, options.Latency = 1, false
 			}
+			if options.Sweep {
+				if options.Verify {
+					return errors.New("--verify checks the allocators that you name, so it does not go with --sweep")
+				}
+				options.Latency, options.Breakdown = false, false
+				if !command.Flags().Changed("runs") {
+					options.Runs = min(options.Runs, 3)
+				}
+				if !command.Flags().Changed("allocator") {
+					names = nil
+				}
+			}
 			config, err := rules.config()
 			if err != nil {
 				return err
@@ -70,17 +82,20 @@ func replayCommand() *cobra.Command {
 			if !slices.ContainsFunc(result.Allocators, func(t replay.Timing) bool { return t.Error == "" }) {
 				return errors.New("no allocator could be replayed: " + result.Allocators[0].Error)
 			}
-			suggest("heaptape", "tune", arguments[0])
+			if !options.Sweep {
+				suggest("heaptape", "tune", arguments[0])
+			}
 			return nil
 		},
 	}
 	flags := command.Flags()
 	flags.StringSliceVar(&names, "allocator", []string{"smalloc"}, "the allocators to compare: smalloc; glibc, jemalloc, mimalloc, tcmalloc or a malloc library's path; "+
-		"the four take settings, as in glibc:arena_max=2; "+
+		"all five take settings, as in glibc:arena_max=2; "+
 		"or our versions of the designs kingsley, pageslab, magazine and buddy")
+	flags.BoolVar(&options.Sweep, "sweep", false, "try the installed allocators with their usual settings, and recommend one")
 	addChoice(command, &pace, "pace", "as fast as it goes, or with the recorded gaps", "fast", "recorded")
 	flags.Float64Var(&speed, "speed", 1, "how many times faster than recorded, with --pace recorded")
-	flags.IntVar(&options.Runs, "runs", 5, "timed runs of each allocator (1 with --pace recorded)")
+	flags.IntVar(&options.Runs, "runs", 5, "timed runs of each allocator (3 with --sweep, 1 with --pace recorded)")
 	flags.BoolVar(&options.Serial, "serial", false, "replay on one thread, in the recorded order")
 	addChoice(command, &options.Touch, "touch", "what to write of each block: a byte of each page that the program used, or of all; every byte; the first; or none",
 		"pages", "every-page", "all", "first", "none")

@@ -99,7 +99,7 @@ func (s *Source) chooseProcess(processes []Process) error {
 	case len(matching) > 1 && s.selection.Process == All:
 		s.sums = true
 	case len(matching) > 1 && s.selection.NamesProcess():
-		outcome, err := s.Census()
+		outcome, err := s.Overview()
 		if err != nil {
 			return err
 		}

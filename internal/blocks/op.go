@@ -20,6 +20,10 @@ const (
 	Forget                // like Free, for a block that went away unseen
 	ThreadEnd             // no block; see Namesake
 	RSS                   // no block; Size is the sample
+	Gap                   // no block; calls are missing before this
+	Census                // no block or thread; see [Source.CensusAt]
+	Control               // no block or thread; see [Op.Control]
+	End                   // no block or thread; the process ended, some time after its last event
 )
 
 // HasBlock says whether an operation of this kind is on a block.
@@ -40,7 +44,8 @@ type Op struct {
 	Block      ID
 	Thread     trace.ThreadID
 	Stack      trace.StackID
-	Size       uint64 // the block's afterwards
+	Addr       uint64 // the block's afterwards, in the recorded process
+	Size       uint64 // its size afterwards
 	OldSize    uint64 // and before
 	Time       int64
 	Position   uint64 // the event's

@@ -22,6 +22,16 @@ type Outcome struct {
 	Warnings  []string
 }
 
+// Footprint returns the chosen process's. It is zero if that was not measured.
+func (o *Outcome) Footprint() trace.Footprint {
+	for _, footprint := range o.Catalog.Footprints {
+		if footprint.Process == o.Process.ID {
+			return footprint
+		}
+	}
+	return trace.Footprint{}
+}
+
 func (s *Source) outcome(reader *trace.Reader, processes []Process, tally Tally) *Outcome {
 	o := &Outcome{Tally: tally, Catalog: reader.Catalog(), Processes: processes, Complete: reader.Complete(), Warnings: reader.Warnings()}
 	lines, _ := reader.Lines()

@@ -15,6 +15,7 @@ type Tally struct {
 	Unknown     uint64 // the same, with no gap to explain them
 	Replaced    uint64 // addresses returned while live
 	Forgotten   uint64 // blocks that were live at a gap
+	Gaps        uint64
 }
 
 func (t *Tally) add(more Tally) {
@@ -23,6 +24,7 @@ func (t *Tally) add(more Tally) {
 	t.Unknown += more.Unknown
 	t.Replaced += more.Replaced
 	t.Forgotten += more.Forgotten
+	t.Gaps += more.Gaps
 }
 
 // maxSize keeps sums of sizes from overflowing. No call that succeeded was for more.
@@ -55,15 +57,19 @@ type resolver struct {
 	resizing  map[resizing]ID
 	blocks    []block
 	numbers   dense.Numbers[ID]
-	gapped    bool
 	ops       []Op
+
+	marks    []Op  // those still to come
+	nextMark int64 // the time of the first of them
+	time     int64 // of the latest event
 }
 
 // reset makes a resolver ready for a process. It is large, so one that has ended is used again.
-func (r *resolver) reset(catalog *trace.Catalog, s *Source) *resolver {
+func (r *resolver) reset(catalog *trace.Catalog, s *Source, process trace.ProcessID) *resolver {
 	*r = resolver{}
 	r.catalog, r.filter, r.touches = catalog, s.filter, s.touches
 	r.namesakes, r.resizing, r.blocks = map[string]trace.ThreadID{}, map[resizing]ID{}, make([]block, 1)
+	r.marks, r.nextMark = s.marks[process], -1
 	return r
 }
 
@@ -75,7 +81,10 @@ func (r *resolver) resolve(events []trace.Event) {
 		e := &events[i]
 		if e.Time > r.filter.to {
 			return
+		} else if e.Time > r.nextMark {
+			r.passMarks(e.Time)
 		}
+		r.time = e.Time
 		switch e.Kind {
 		case trace.Malloc, trace.Calloc, trace.Memalign:
 			r.alloc(e, Alloc)
@@ -139,7 +148,7 @@ func (r *resolver) emit(e *trace.Event, kind Kind, id ID, size, oldSize uint64) 
 	r.ops = r.ops[:len(r.ops)+1]
 	op := &r.ops[len(r.ops)-1]
 	op.Kind, op.Zeroed, op.AlignShift, op.Block = kind, e.Kind == trace.Calloc, 0, id
-	op.Sparseness = r.touches.of(e)
+	op.Sparseness, op.Addr = r.touches.of(e), e.Addr
 	if e.Align > 1 {
 		op.AlignShift = uint8(bits.Len64(min(e.Align, maxSize) - 1))
 	}
@@ -187,7 +196,7 @@ func (r *resolver) release(e *trace.Event, id ID, kind Kind) {
 }
 
 func (r *resolver) unseen(e *trace.Event) {
-	if r.gapped {
+	if r.Gaps > 0 {
 		r.Inherited++
 	} else {
 		r.Unknown++
@@ -237,6 +246,9 @@ func (r *resolver) gap(e *trace.Event) {
 	if len(r.blocks) > 1 { // every fork starts with a gap, and has nothing to clear
 		r.byAddress = addressMap{}
 	}
-	r.gapped = true
+	if e.Time >= r.filter.from {
+		r.ops = append(r.ops, Op{Kind: Gap, Thread: e.Thread, Time: e.Time})
+	}
+	r.Gaps++
 	clear(r.resizing)
 }

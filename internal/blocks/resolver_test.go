@@ -9,7 +9,7 @@ import (
 	"github.com/heaptape/heaptape/internal/testkit"
 )
 
-var kindNames = [...]string{Alloc: "alloc", Adopt: "adopt", Realloc: "realloc", Free: "free", Forget: "forget", ThreadEnd: "end", RSS: "rss"}
+var kindNames = [...]string{Alloc: "alloc", Adopt: "adopt", Realloc: "realloc", Free: "free", Forget: "forget", ThreadEnd: "end", RSS: "rss", Gap: "gap"}
 
 func resolved(t *testing.T, selection Selection, lines string) (string, Tally) {
 	t.Helper()
@@ -41,7 +41,7 @@ func TestAnyTraceGivesConsistentOperations(t *testing.T) {
 		{"a realloc fails", "realloc old=1 size=99\nfree addr=1", "free #1 8>0", Tally{FailedCalls: 1}},
 		{"a realloc to nothing", "realloc old=1", "free #1 8>0", Tally{}},
 		{"a stray realloc", "realloc old=7 size=4 addr=2", "adopt #2 0>4", Tally{Unknown: 1}},
-		{"a gap", "gap\nfree addr=1", "forget #1 8>0", Tally{Forgotten: 1, Inherited: 1}},
+		{"a gap", "gap\nfree addr=1", "forget #1 8>0, gap #0 0>0", Tally{Forgotten: 1, Inherited: 1, Gaps: 1}},
 		{"an address taken during a realloc", "resizing addr=1\nmalloc thread=2 size=4 addr=1\nrealloc old=1 size=9 addr=2",
 			"alloc #2 0>4, realloc #1 8>9", Tally{}},
 		{"namesakes", "thread 2 process=1 name=\"w\"\nthread 3 process=1 name=\"w\"\nthread-end thread=2\nthread-end thread=3\nthread-end",

@@ -24,6 +24,9 @@ type Source struct {
 	selection Selection
 	filter    filter
 	touches   touches
+	lacks     trace.Lack
+	marks     map[trace.ProcessID][]Op
+	censuses  []trace.Census
 	process   trace.ProcessID // with sums, the busiest
 	sums      bool            // several are chosen
 	events    []uint64        // by ProcessID; nil if they have not been counted
@@ -43,6 +46,7 @@ func Open(file io.ReadSeeker, selection Selection) (*Source, error) {
 		return nil, err
 	}
 	defer reader.Close()
+	s.lacks = reader.Catalog().Origin.Lacks
 	if format := reader.Catalog().Origin.Format; format != "heaptape" && format != "valgrind" && !selection.NamesProcess() && selection.Thread == "" {
 		return s, nil
 	}
@@ -53,6 +57,7 @@ func Open(file io.ReadSeeker, selection Selection) (*Source, error) {
 	}
 	processes := ranked(reader)
 	s.touches = newTouches(reader.Catalog().Touches)
+	s.marks, s.censuses = s.marksOf(reader.Catalog()), reader.Catalog().Censuses
 	s.events = make([]uint64, len(processes)+1)
 	for _, p := range processes {
 		s.events[p.ID] = p.Events
@@ -66,6 +71,9 @@ func Open(file io.ReadSeeker, selection Selection) (*Source, error) {
 
 // Takes says whether a process was chosen.
 func (s *Source) Takes(process trace.ProcessID) bool { return s.sums || process == s.process }
+
+// HasTimes says whether the trace's format records them.
+func (s *Source) HasTimes() bool { return s.lacks&trace.NoTimes == 0 }
 
 // Sums says whether several were.
 func (s *Source) Sums() bool { return s.sums }
@@ -92,7 +100,7 @@ func (s *Source) Each(use func(ops []Op) error) (*Outcome, error) {
 	}
 	defer reader.Close()
 	reader.Only(s.process)
-	r := new(resolver).reset(reader.Catalog(), s)
+	r := new(resolver).reset(reader.Catalog(), s, s.process)
 
 	spares := make([]*[]Op, spareBatches)
 	for i := range spares {
@@ -103,6 +111,9 @@ func (s *Source) Each(use func(ops []Op) error) (*Outcome, error) {
 		for len(r.ops) < batchOps && more {
 			more = reader.Scan()
 			r.resolve(reader.Events())
+		}
+		if !more {
+			r.finish()
 		}
 		*batch = r.ops
 		return more

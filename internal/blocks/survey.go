@@ -9,6 +9,7 @@ type Survey struct {
 	PeakTouched uint64 // counting at most a page of each block
 	PeakWritten uint64 // counting what the program wrote of each
 	Threads     int
+	Start, End  int64 // the times of the first call, and of the last operation
 	// LastCalls has, for each thread that ended soon after its last call, the number of calls made
 	// by then. The recorder sees an end only at its next look, by when another thread may have begun.
 	LastCalls []uint64
@@ -31,6 +32,10 @@ func (s *Source) Survey() (survey Survey, err error) {
 	survey.Outcome, err = s.Each(func(ops []Op) error {
 		for i := range ops {
 			op := &ops[i]
+			survey.End = op.Time
+			if survey.Calls == 0 {
+				survey.Start = op.Time
+			}
 			if op.Kind == ThreadEnd && int(op.Thread) < len(latest) && op.Time-latest[op.Thread].time < soon {
 				survey.LastCalls = dense.Reach(survey.LastCalls, int(op.Thread))
 				survey.LastCalls[op.Thread] = latest[op.Thread].number

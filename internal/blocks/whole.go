@@ -56,8 +56,8 @@ type mixedBatch struct {
 	parts []Part
 }
 
-// Census makes a pass for what [Source.Whole] learns alone.
-func (s *Source) Census() (*Outcome, error) {
+// Overview makes a pass for what [Source.Whole] learns alone.
+func (s *Source) Overview() (*Outcome, error) {
 	return s.Whole(func(trace.ProcessID) bool { return false }, func(Part) error { return nil })
 }
 
@@ -163,7 +163,7 @@ func (d *divider) resolve(process trace.ProcessID, events []trace.Event, batch *
 		if d.spare == nil {
 			d.spare = new(resolver)
 		}
-		f.resolver, d.spare = d.spare.reset(d.catalog, d.source), nil
+		f.resolver, d.spare = d.spare.reset(d.catalog, d.source, process), nil
 	}
 	from := len(batch.ops)
 	f.resolver.ops = batch.ops
@@ -187,7 +187,11 @@ func (d *divider) end(process trace.ProcessID, batch *mixedBatch) {
 		d.tally.add(f.resolver.Tally)
 	}
 	if d.wanted(process) {
-		batch.extend(process, len(batch.ops)).Last = true
+		from := len(batch.ops)
+		f.resolver.ops = batch.ops
+		f.resolver.finish()
+		batch.ops = f.resolver.ops
+		batch.extend(process, from).Last = true
 	}
 	d.spare, f.resolver, f.ended = f.resolver, nil, true
 }

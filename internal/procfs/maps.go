@@ -2,17 +2,20 @@ package procfs
 
 import (
 	"os"
+	"slices"
 	"strconv"
 	"strings"
 )
 
 // A Region is a line of /proc/PID/maps.
 type Region struct {
-	Start, End, Offset uint64
-	Readable           bool
-	Device             string
-	Inode              uint64
-	Path               string // without DeletedMark
+	Span
+	Offset                       uint64
+	Readable, Executable, Shared bool
+	Accessible                   bool // in any way
+	Device                       string
+	Inode                        uint64
+	Path                         string // without DeletedMark
 }
 
 // DeletedMark follows, in /proc, the path of a file that has been deleted.
@@ -24,18 +27,34 @@ func (r Region) SameFile(other Region) bool {
 }
 
 // FileRegions lists a process's mappings of files, by address.
-func FileRegions(pid int) (regions []Region) {
+func FileRegions(pid int) []Region {
+	return slices.DeleteFunc(Regions(pid), func(r Region) bool { return r.Inode == 0 })
+}
+
+// Regions lists all its mappings, by address.
+func Regions(pid int) []Region {
 	text, _ := os.ReadFile(Path(pid, "maps"))
-	for line := range strings.Lines(string(text)) {
+	return parseRegions(string(text))
+}
+
+// parseRegions lets a later line replace those that it overlaps. The kernel repeats a region that
+// grows or merges between two reads.
+func parseRegions(text string) (regions []Region) {
+	for line := range strings.Lines(text) {
 		fields := strings.SplitN(strings.TrimSuffix(line, "\n"), " ", 6)
-		if len(fields) < 6 || fields[4] == "0" {
+		if len(fields) < 6 {
 			continue
 		}
 		number := func(text string, base int) uint64 { n, _ := strconv.ParseUint(text, base, 64); return n }
 		start, end, _ := strings.Cut(fields[0], "-")
+		for len(regions) > 0 && regions[len(regions)-1].End > number(start, 16) {
+			regions = regions[:len(regions)-1]
+		}
 		regions = append(regions, Region{
-			Start: number(start, 16), End: number(end, 16), Offset: number(fields[2], 16), Readable: strings.HasPrefix(fields[1], "r"),
-			Device: fields[3], Inode: number(fields[4], 10), Path: strings.TrimSuffix(strings.TrimLeft(fields[5], " "), DeletedMark),
+			Span: Span{number(start, 16), number(end, 16)}, Offset: number(fields[2], 16),
+			Readable: strings.Contains(fields[1], "r"), Executable: strings.Contains(fields[1], "x"), Shared: strings.Contains(fields[1], "s"),
+			Accessible: !strings.HasPrefix(fields[1], "---"),
+			Device:     fields[3], Inode: number(fields[4], 10), Path: strings.TrimSuffix(strings.TrimLeft(fields[5], " "), DeletedMark),
 		})
 	}
 	return regions

@@ -7,8 +7,9 @@ import (
 
 // A PageMap says which of a process's pages are in use. Reading it touches none of them.
 type PageMap struct {
-	file   *os.File
-	buffer []byte
+	file       *os.File
+	buffer     []byte
+	cannotScan bool // the kernel is too old
 }
 
 // OpenPageMap needs the right to read the process's memory.

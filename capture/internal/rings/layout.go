@@ -10,7 +10,7 @@ import "sync/atomic"
 
 // This file mirrors protocol.h, and a test compares the two.
 
-const protocolVersion = 2
+const protocolVersion = 3
 
 // Limits of the protocol.
 const (
@@ -42,6 +42,10 @@ const (
 	recordReaped
 	recordBypass
 	recordWindow
+	recordMap
+	recordUnmap
+	recordControl
+	recordSetting
 )
 
 const (

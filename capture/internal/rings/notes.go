@@ -87,10 +87,22 @@ const (
 	LookUp               // the function that dlsym was asked for, with a library's handle
 )
 
+// Mapped says that the program has mapped anonymous memory for itself.
+type Mapped struct{ StackHash, Start, Size uint64 }
+
+// Unmapped says that it is about to unmap memory of any kind.
+type Unmapped struct{ Start, Size uint64 }
+
+// A Control is a call of mallopt or malloc_trim. It has no Process.
+type Control trace.Control
+
+// A Setting is a variable of the environment that an allocator may read, as NAME=VALUE.
+type Setting string
+
 // noteFields is how many words each kind of note has between its first and its text or addresses.
 var noteFields = map[uint8]uint32{
 	recordStack: 2, recordModule: 4, recordCommand: 1, recordExec: 4, recordExecFailed: 4,
-	recordUnload: 0, recordReaped: 3, recordBypass: 1,
+	recordUnload: 0, recordReaped: 3, recordBypass: 1, recordMap: 3, recordUnmap: 2, recordControl: 3, recordSetting: 0,
 }
 
 // readNote reads the record at a ring's tail, and returns nil if it is no sound note.
@@ -114,10 +126,10 @@ func (m *Merger) readNote(r *ring) Note {
 		return Stack{body[0], trace.CutReason(body[1]), body[fields:]}
 	}
 	text, _ := binary.Append(nil, binary.LittleEndian, body[fields:])
-	return decodeNote(kind, body, text[:count])
+	return m.decodeNote(kind, body, text[:count])
 }
 
-func decodeNote(kind uint8, fields []uint64, text []byte) Note {
+func (m *Merger) decodeNote(kind uint8, fields []uint64, text []byte) Note {
 	switch kind {
 	case recordModule:
 		split := min(fields[3], uint64(len(text)))
@@ -135,6 +147,14 @@ func decodeNote(kind uint8, fields []uint64, text []byte) Note {
 		return Reaped{uint32(fields[0]), Number(fields[1]), syscall.WaitStatus(fields[2])}
 	case recordBypass:
 		return Bypass{Way(fields[0]), string(text)}
+	case recordMap:
+		return Mapped{fields[0], fields[1], fields[2]}
+	case recordUnmap:
+		return Unmapped{fields[0], fields[1]}
+	case recordControl:
+		return Control{Time: m.memory.Clock.microseconds(fields[0]), Parameter: int64(fields[1]), Value: int64(fields[2])}
+	case recordSetting:
+		return Setting(text)
 	}
 	return Unloaded{}
 }

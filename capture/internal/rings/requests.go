@@ -60,7 +60,7 @@ func Ask(target string, r Request) error {
 
 const (
 	anyProcess = "/proc/[0-9]*/fd"
-	memoryLink = "/memfd:" + memoryName // how /proc shows the memory
+	MemoryLink = "/memfd:" + memoryName // how /proc shows the memory
 )
 
 func findMemory(target string) *os.File {
@@ -78,7 +78,7 @@ func findMemory(target string) *os.File {
 			return file
 		}
 		// A program that kept its pid is no descendant of its recorder.
-		if inode := procfs.MappedInode(pid, memoryLink); inode != 0 {
+		if inode := procfs.MappedInode(pid, MemoryLink); inode != 0 {
 			return openMemory(anyProcess, inode)
 		}
 	}
@@ -98,7 +98,7 @@ func descriptors(directories, prefix string) (found []string) {
 
 // openMemory opens a recording's memory that a process has open. A zero inode means any.
 func openMemory(directories string, inode uint64) *os.File {
-	for _, descriptor := range descriptors(directories, memoryLink) {
+	for _, descriptor := range descriptors(directories, MemoryLink) {
 		info, err := os.Stat(descriptor)
 		if err == nil && info.Size() == memorySize && (inode == 0 || info.Sys().(*syscall.Stat_t).Ino == inode) {
 			file, _ := os.OpenFile(descriptor, os.O_RDWR, 0)

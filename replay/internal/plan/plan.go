@@ -5,6 +5,7 @@ package plan
 import (
 	"cmp"
 	"fmt"
+	"math"
 
 	"github.com/heaptape/heaptape/capture/trace"
 	"github.com/heaptape/heaptape/internal/blocks"
@@ -35,6 +36,7 @@ type planner struct {
 	batchLimit int
 
 	workers []*worker           // by ThreadID; all in one with Serial
+	first   *worker             // number 0
 	idle    []protocol.WorkerID // worker numbers to use again
 	exited  []protocol.WorkerID // and those that will be, after this batch
 	started protocol.WorkerID   // worker numbers handed out
@@ -50,7 +52,7 @@ type planner struct {
 
 	calls     uint64
 	live      uint64
-	firstTime int64
+	batchTime int64 // when this batch's first call was recorded
 	phase     uint32
 	active    []*worker
 	ceiling   uint64 // the most that can be live in this phase
@@ -98,6 +100,7 @@ func Make(source *blocks.Source, s blocks.Survey, options Options) (*Store, erro
 		return nil, err
 	}
 	p := &planner{survey: s, options: options, store: store, phase: 1, owners: []blocks.ID{0}, batchLimit: protocol.BatchOps}
+	p.first = &worker{flags: protocol.TaskSpawns, time: -1}
 	if !options.Serial {
 		p.reserveMain()
 	}
@@ -121,6 +124,7 @@ func Make(source *blocks.Source, s blocks.Survey, options Options) (*Store, erro
 		store.Close()
 		return nil, err
 	}
+	store.End = s.End
 	return store, nil
 }
 
@@ -135,8 +139,17 @@ func (p *planner) reserveMain() {
 }
 
 func (p *planner) add(o *blocks.Op) error {
-	if o.Kind == blocks.RSS {
+	if o.Kind == blocks.End && p.options.Speed > 0 { // an allocator's timers run on while the program idles
+		p.activate(p.first)
+		p.keepPace(p.first, o)
+	}
+	if !o.Kind.HasBlock() && o.Kind != blocks.ThreadEnd && o.Kind != blocks.Control {
 		return nil
+	}
+	if err := p.keepTime(o.Time); err != nil {
+		return err
+	} else if o.Kind == blocks.Control {
+		return p.control(o)
 	}
 	thread := int(o.Thread)
 	if p.options.Serial {
@@ -182,6 +195,41 @@ func (p *planner) add(o *blocks.Op) error {
 	return p.makeRoom()
 }
 
+// keepTime ends a batch that has lasted long. Memory is measured between batches, and this way its
+// mean follows the recorded time, idle spells included.
+func (p *planner) keepTime(now int64) (err error) {
+	const fewestBatches, shortest = 64, 5000
+	if now-p.batchTime > max((p.survey.End-p.survey.Start)/fewestBatches, shortest) {
+		err = p.endBatch(false)
+	}
+	if p.pending+len(p.Ops) == 0 {
+		p.batchTime = max(now, p.survey.Start)
+	}
+	return err
+}
+
+// control has a call of mallopt or malloc_trim made while no other thread is at work.
+func (p *planner) control(o *blocks.Op) error {
+	if p.options.Verify {
+		return nil
+	}
+	parameter, value := o.Control()
+	if parameter == 0 && uint64(value) > math.MaxInt32 {
+		value = math.MaxInt32
+	}
+	shared := p.survey.Threads > 1 && !p.options.Serial
+	if shared {
+		p.endPhase()
+	}
+	p.activate(p.first)
+	p.keepPace(p.first, o)
+	p.emit(p.first, o, protocol.Op{Header: protocol.OpControl, Size: uint64(parameter)<<32 | uint64(uint32(value))})
+	if shared {
+		p.endPhase()
+	}
+	return p.makeRoom()
+}
+
 func (p *planner) exit(thread int) {
 	if w := p.workers[thread]; w != nil && w.number != 0 { // worker 0 is the runner's main thread, as it was the program's
 		p.activate(w)
@@ -200,10 +248,12 @@ func (p *planner) makeRoom() error {
 }
 
 func (p *planner) newWorker(thread trace.ThreadID) *worker {
+	if thread == p.main || p.started == 0 {
+		p.started = max(p.started, 1)
+		return p.first
+	}
 	w := &worker{number: p.started, flags: protocol.TaskSpawns, time: -1}
-	if thread == p.main {
-		w.number = 0
-	} else if n := len(p.idle); n > 0 {
+	if n := len(p.idle); n > 0 {
 		w.number, p.idle = p.idle[n-1], p.idle[:n-1]
 	} else if p.started == protocol.MaxWorkers {
 		return nil
@@ -230,14 +280,15 @@ func (p *planner) emit(w *worker, o *blocks.Op, planned protocol.Op) {
 	p.pending++
 }
 
-func (p *planner) emitCall(w *worker, o *blocks.Op) {
-	if p.calls == 0 {
-		p.firstTime = o.Time
-	}
+func (p *planner) keepPace(w *worker, o *blocks.Op) {
 	if p.options.Speed > 0 && o.Time > w.time {
 		w.time = o.Time
-		p.emit(w, o, protocol.Op{Header: protocol.OpSleep, Size: uint64(float64(o.Time-p.firstTime) * 1000 / p.options.Speed)})
+		p.emit(w, o, protocol.Op{Header: protocol.OpSleep, Size: uint64(float64(max(0, o.Time-p.survey.Start)) * 1000 / p.options.Speed)})
 	}
+}
+
+func (p *planner) emitCall(w *worker, o *blocks.Op) {
+	p.keepPace(w, o)
 	p.blocks = dense.Reach(p.blocks, int(o.Block))
 	b, details := &p.blocks[o.Block], uint32(o.AlignShift)<<8
 	sparse := p.options.Sparse && o.Sparseness != 0 && !o.Kind.Ends()
@@ -328,7 +379,7 @@ func (p *planner) endBatch(atPeak bool) error {
 			p.Exports = append(p.Exports, transfer{slot(number), owner})
 		}
 	}
-	err := p.store.add(&p.Batch, atPeak)
+	err := p.store.add(&p.Batch, atPeak, p.batchTime)
 	p.Batch = Batch{p.Tasks[:0], p.Ops[:0], p.Origins[:0], p.Imports[:0], p.Exports[:0]}
 	p.owners, p.spare, p.spawns, p.batch = p.owners[:1], p.spare[:0], 0, p.batch+1
 	p.idle, p.exited = append(p.idle, p.exited...), p.exited[:0]

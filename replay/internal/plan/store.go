@@ -17,6 +17,7 @@ type Store struct {
 	file    *os.File
 	size    int64
 	Batches []storedBatch
+	End     int64 // when the recorded process ended
 	buffer  []byte
 }
 
@@ -45,6 +46,7 @@ type storedBatch struct {
 	lengths [5]int
 	sizes   [5]int // compressed
 	AtPeak  bool   // it ends at the recorded peak
+	time    int64  // when its first call was recorded
 }
 
 func newPlanStore() (*Store, error) {
@@ -59,8 +61,8 @@ func newPlanStore() (*Store, error) {
 // Close removes the file.
 func (s *Store) Close() { s.file.Close() }
 
-func (s *Store) add(p *Batch, atPeak bool) error {
-	b := storedBatch{offset: s.size, AtPeak: atPeak}
+func (s *Store) add(p *Batch, atPeak bool, time int64) error {
+	b := storedBatch{offset: s.size, AtPeak: atPeak, time: time}
 	b.lengths = [...]int{len(p.Tasks), len(p.Ops), len(p.Origins), len(p.Imports), len(p.Exports)}
 	for i, part := range p.parts() {
 		s.buffer = s2.EncodeSnappy(s.buffer[:cap(s.buffer)], part) // s2.Encode is deprecated
@@ -72,6 +74,18 @@ func (s *Store) add(p *Batch, atPeak bool) error {
 	}
 	s.Batches = append(s.Batches, b)
 	return nil
+}
+
+// Weight says how much the heap's state after a batch counts in a mean over the run: the recorded
+// time until the next batch, or in a trace with no times, its number of ops.
+func (s *Store) Weight(batch int) float64 {
+	b, next := s.Batches[batch], s.End
+	if s.End <= s.Batches[0].time {
+		return float64(b.lengths[1])
+	} else if batch+1 < len(s.Batches) {
+		next = s.Batches[batch+1].time
+	}
+	return float64(max(0, next-b.time))
 }
 
 func resize[T any](s []T, length int) []T { return slices.Grow(s[:0], length)[:length] }

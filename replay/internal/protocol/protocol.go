@@ -40,6 +40,7 @@ const (
 	OpSleep          // until size nanoseconds into the replay
 	OpOldSize        // size
 	OpTouch          // block, size: write its start, after a call with FlagSparse
+	OpControl        // size: mallopt's parameter, or 0 for malloc_trim, above a 32-bit value. Only for the C runner
 	OpKinds          // how many there are
 
 	FlagAwaited = 1 << 16 // another thread has an OpWait for this op

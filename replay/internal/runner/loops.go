@@ -43,6 +43,8 @@ func (r *runner) runOther(thread allocator.Thread, o *protocol.Op) *protocol.Op 
 	case protocol.OpWait:
 		await(&r.batch.Op[o.Size])
 		return o
+	case protocol.OpControl:
+		return o
 	case protocol.OpTouch:
 		r.touchStart(o)
 		return o

@@ -18,6 +18,8 @@ func (r *runner) runObserved(thread allocator.Thread, ops []protocol.Op) {
 		case protocol.OpWait:
 			await(&r.batch.Op[o.Size])
 			continue
+		case protocol.OpControl:
+			continue
 		case protocol.OpTouch:
 			r.touchStart(o)
 			continue

@@ -10,7 +10,7 @@ import (
 // breakdown returns nil for a native allocator, which gives no account of itself.
 func (c *contender) breakdown(source *blocks.Source, s blocks.Survey) (_ *Breakdown, err error) {
 	d := c.runs[0].atPeak
-	if c.Name == "smalloc" {
+	if name, _ := splitSettings(c.Name); name == "smalloc" {
 		d, err = modelAtPeak(source, s, c.rules)
 	}
 	if d == nil || err != nil {

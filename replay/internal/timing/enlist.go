@@ -9,7 +9,9 @@ import (
 	"strings"
 
 	"github.com/heaptape/heaptape/core"
+	"github.com/heaptape/heaptape/internal/blocks"
 	"github.com/heaptape/heaptape/internal/cbuild"
+	"github.com/heaptape/heaptape/internal/tunables"
 	"github.com/heaptape/heaptape/replay/internal/allocator"
 	"github.com/heaptape/heaptape/replay/internal/runner"
 )
@@ -25,11 +27,16 @@ var libraries = map[string]knownLibrary{
 	"tcmalloc": {"libtcmalloc_minimal.so*", "libtcmalloc-minimal4"},
 }
 
+const glibcLibrary = "libc.so.6"
+
 func isPath(name string) bool { return strings.Contains(name, "/") || strings.Contains(name, ".so") }
 
 func checkName(name string, designs allocator.Table) error {
-	name, _, err := splitSettings(name)
-	if err != nil {
+	name, settings := splitSettings(name)
+	if name == "smalloc" {
+		_, err := smallocRules(core.Config{}, settings)
+		return err
+	} else if _, err := tunables.Variables(name, settings); err != nil {
 		return err
 	}
 	names := slices.Concat(slices.Collect(maps.Keys(designs)), slices.Collect(maps.Keys(libraries)))
@@ -41,24 +48,27 @@ func checkName(name string, designs allocator.Table) error {
 }
 
 // enlist returns the allocators, and one idle allocator for each kind of runner that they need.
-func enlist(allocators []Allocator, designs allocator.Table, aligned bool) (contenders, baselines []*contender) {
+func enlist(allocators []Allocator, designs allocator.Table, s blocks.Survey) (contenders, baselines []*contender) {
 	if len(allocators) == 0 {
 		allocators = []Allocator{{Name: "smalloc"}}
 	}
 	idleGo, idleNative := &contender{command: runner.GoCommand(runner.Nothing, core.Config{})}, &contender{}
 	for _, a := range allocators {
-		c := &contender{Timing: Timing{Name: a.Name}, rules: a.Smalloc}
-		name, environment, _ := splitSettings(a.Name) // checkName has tried it
-		if designs[a.Name] != nil {
-			c.command, c.baseline = runner.GoCommand(a.Name, a.Smalloc), idleGo
+		c := &contender{Timing: Timing{Name: a.Name}}
+		name, settings := splitSettings(a.Name) // checkName has tried them
+		if designs[name] != nil {
+			c.rules, _ = smallocRules(a.Smalloc, settings)
+			c.command, c.baseline = runner.GoCommand(name, c.rules), idleGo
 		} else if library, err := findLibrary(name, libraries[name]); err != nil {
 			c.Error = err.Error()
 		} else if program, err := runner.Native.Path(); err != nil {
 			c.Error = err.Error()
 		} else {
-			c.Library, c.Environment = library, environment
-			c.command, c.baseline = runner.NativeCommand(program, library, aligned, environment...), idleNative
-			idleNative.command = runner.NativeCommand(program, "", aligned)
+			c.Library = library
+			c.Environment, _ = tunables.Variables(name, settings)
+			environment, _ := tunables.Variables(name, append(hostSettings(name, s.Footprint()), settings...))
+			c.command, c.baseline = runner.NativeCommand(program, library, s.Aligned, environment...), idleNative
+			idleNative.command = runner.NativeCommand(program, "", s.Aligned)
 		}
 		contenders = append(contenders, c)
 		if c.Error == "" && !slices.Contains(baselines, c.baseline) {
@@ -70,7 +80,7 @@ func enlist(allocators []Allocator, designs allocator.Table, aligned bool) (cont
 
 func findLibrary(name string, known knownLibrary) (string, error) {
 	if name == "glibc" {
-		return "libc.so.6", nil
+		return glibcLibrary, nil
 	}
 	pattern := known.pattern
 	if isPath(name) {

@@ -27,7 +27,7 @@ type measurement struct {
 	rss, pageTables, faults uint64
 	mapped                  uint64 // resident pages of files and shared memory
 	anonymous               uint64 // the other resident pages, at the latest
-	meanRSS                 uint64 // of those, over the ops
+	meanRSS                 uint64 // of those, over the run
 	atPeak, atEnd           *allocator.Description
 }
 
@@ -117,7 +117,7 @@ func (p pass) converse(pid int, memory *protocol.Batch, proceed *os.File, answer
 	start.rss = start.mapped // what an allocator took to start up counts, but its code does not
 	planned := plan.Batch{Tasks: memory.Task[:], Ops: memory.Op[:]}
 	var live []liveBlock
-	var rssTimesOps, ops float64
+	var weightedRSS, weights float64
 	defer func() { dense.Release(live) }()
 	for i, batch := range p.plan.Batches {
 		if err := p.plan.Load(batch, &planned); err != nil {
@@ -152,8 +152,8 @@ func (p pass) converse(pid int, memory *protocol.Batch, proceed *os.File, answer
 		}
 		usage := readUsage(pid)
 		m.rss, m.pageTables = max(m.rss, less(usage.rss, start.rss)), max(m.pageTables, less(usage.pageTables, start.pageTables))
-		rssTimesOps, ops = rssTimesOps+float64(usage.anonymous)*float64(memory.Ops), ops+float64(memory.Ops)
-		m.anonymous, m.meanRSS = usage.anonymous, uint64(rssTimesOps/max(ops, 1))
+		weightedRSS, weights = weightedRSS+float64(usage.anonymous)*p.plan.Weight(i), weights+p.plan.Weight(i)
+		m.anonymous, m.meanRSS = usage.anonymous, uint64(weightedRSS/max(weights, 1))
 		m.faults = less(usage.faults, start.faults)
 		if i%16 == 0 && m.rss > 1<<30 && headroom.Bytes() < 256<<20 {
 			return m, errors.New("stopped, because the machine is running out of memory; try --touch first")

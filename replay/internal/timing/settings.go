@@ -2,56 +2,84 @@ package timing
 
 import (
 	"fmt"
-	"regexp"
+	"runtime"
 	"slices"
 	"strings"
 
+	"github.com/heaptape/heaptape/capture/trace"
+	"github.com/heaptape/heaptape/core"
+	"github.com/heaptape/heaptape/internal/tunables"
 	"github.com/heaptape/heaptape/internal/units"
 )
 
 // An allocator's name may be followed by its own settings, as in "glibc:arena_max=2:top_pad=1MiB".
 
-// glibc ignores a tunable that it does not know, so a typo would pass for "no effect".
-var glibcTunables = []string{"arena_max", "arena_test", "hugetlb", "mmap_max", "mmap_threshold", "mxfast", "perturb",
-	"tcache_count", "tcache_max", "tcache_unsorted_limit", "top_pad", "trim_threshold"}
-
-var settingForm = regexp.MustCompile(`^(\w+)=([\w.-]+)$`)
-
-// splitSettings returns the allocator that a name begins with, and the variables that give it the rest.
-func splitSettings(name string) (allocator string, environment []string, err error) {
+// splitSettings returns the allocator that a name begins with, and the rest, with sizes in bytes.
+func splitSettings(name string) (allocator string, settings []string) {
 	allocator, rest, found := strings.Cut(name, ":")
-	if _, native := libraries[allocator]; !found || !native {
-		return name, nil, nil
+	if _, native := libraries[allocator]; !found || !native && allocator != "smalloc" {
+		return name, nil
 	}
-	var settings []string
-	for text := range strings.SplitSeq(rest, ":") {
-		parts := settingForm.FindStringSubmatch(text)
-		if parts == nil {
-			return "", nil, fmt.Errorf("%s: write each setting as NAME=VALUE, not %q", name, text)
-		}
-		key, value := strings.ToLower(parts[1]), parts[2]
+	for setting := range strings.SplitSeq(rest, ":") {
+		key, value, _ := strings.Cut(setting, "=")
 		if size, err := units.ParseBytes(value); err == nil && strings.ContainsAny(value, "KMGkmg") {
-			value = fmt.Sprint(size)
+			setting = fmt.Sprintf("%s=%d", key, size)
 		}
-		switch allocator {
-		case "glibc":
-			if !slices.Contains(glibcTunables, key) {
-				return "", nil, fmt.Errorf("glibc has no setting %q; it has %s", key, strings.Join(glibcTunables, ", "))
-			} else if strings.Trim(value, "0123456789") != "" {
-				return "", nil, fmt.Errorf("glibc's %s takes a number or a size, not %q", key, value)
-			}
-			settings = append(settings, "glibc.malloc."+key+"="+value)
-		case "jemalloc":
-			settings = append(settings, key+":"+value)
+		settings = append(settings, setting)
+	}
+	return allocator, settings
+}
+
+func withSettings(allocator string, settings ...string) string {
+	return strings.Join(append([]string{allocator}, settings...), ":")
+}
+
+// smallocRules applies smalloc's settings.
+func smallocRules(rules core.Config, settings []string) (_ core.Config, err error) {
+	for _, setting := range settings {
+		switch key, value, _ := strings.Cut(setting, "="); {
+		case key == "release_from":
+			rules.ReleaseFrom, err = units.ParsePowerOfTwo(value)
+		case key == "huge_pages" && (value == "0" || value == "1"):
+			rules.HugePages = value == "1"
 		default:
-			environment = append(environment, strings.ToUpper(allocator+"_"+key)+"="+value)
+			return rules, fmt.Errorf("smalloc has no setting %q; it has release_from=SIZE and huge_pages=1", setting)
+		}
+		if err == nil {
+			_, err = core.NewModel(rules)
+		}
+		if err != nil {
+			return rules, fmt.Errorf("smalloc's %s: %w", setting, err)
 		}
 	}
-	switch allocator {
-	case "glibc":
-		environment = []string{"GLIBC_TUNABLES=" + strings.Join(settings, ":")}
-	case "jemalloc": // which then refuses to start with a setting that it does not take
-		environment = []string{"MALLOC_CONF=abort_conf:true," + strings.Join(settings, ",")}
+	return rules, nil
+}
+
+// asRecorded names the allocator that the program used, with its settings. It is empty if that is not
+// known. A trace must not choose what we load, or have an allocator do more than manage memory.
+func asRecorded(recorded trace.Footprint) string {
+	if _, known := libraries[recorded.Allocator]; !known {
+		return ""
 	}
-	return allocator, environment, nil
+	return withSettings(recorded.Allocator, slices.DeleteFunc(slices.Clone(recorded.Settings), func(setting string) bool {
+		_, err := tunables.Variables(recorded.Allocator, []string{setting})
+		return err != nil || !tunables.IsKnown(recorded.Allocator, setting)
+	})...)
+}
+
+// hostSettings returns those that give an allocator as many arenas as it would have had on the
+// recording machine, where that had another number of processors than this one.
+func hostSettings(allocator string, recorded trace.Footprint) []string {
+	const mostCPUs = 1023
+	switch cpus := int(min(recorded.CPUs, mostCPUs)); {
+	case cpus == 0 || cpus == runtime.NumCPU():
+		return nil
+	case allocator == "glibc":
+		return []string{fmt.Sprint("arena_max=", 8*cpus)}
+	case allocator == "jemalloc" && cpus == 1:
+		return []string{"narenas=1"}
+	case allocator == "jemalloc":
+		return []string{fmt.Sprint("narenas=", 4*cpus)}
+	}
+	return nil
 }

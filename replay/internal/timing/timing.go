@@ -5,7 +5,7 @@
 //  3. Have package plan cut the trace into batches.
 //  4. Take turns (race.go) to feed those to a fresh runner, and measure it (process.go).
 //  5. Take medians, net of an allocator that does nothing, and name the fastest (verdicts.go).
-//  6. Hold the result against the recording (calibration.go).
+//  6. Hold the result against the recording (calibration.go), and after a sweep, advise (sweep.go).
 package timing
 
 import (
@@ -67,7 +67,13 @@ func Run(file io.ReadSeeker, options Options, designs allocator.Table) (*Result,
 	if err != nil {
 		return nil, err
 	}
-	contenders, baselines := enlist(options.Allocators, designs, s.Aligned)
+	result := &Result{Threads: s.Threads, PeakBytes: s.Peak, Warnings: append([]string{}, s.Warnings...)}
+	if options.Sweep {
+		var warnings []string
+		options.Allocators, warnings = sweep(s, options)
+		result.Warnings = append(result.Warnings, warnings...)
+	}
+	contenders, baselines := enlist(options.Allocators, designs, s)
 	if options.Verify {
 		if err := verify(source, s, contenders, options); err != nil {
 			return nil, err
@@ -81,7 +87,6 @@ func Run(file io.ReadSeeker, options Options, designs allocator.Table) (*Result,
 
 	template := pass{plan: stored, touch: uint32(touch)}
 	race(contenders, baselines, template, options)
-	result := &Result{Threads: s.Threads, PeakBytes: s.Peak, Warnings: append([]string{}, s.Warnings...)}
 	for _, c := range contenders {
 		c.summarise(s.Calls, options.Speed > 0)
 		if options.Breakdown && c.Error == "" && c.Failed == 0 {
@@ -99,8 +104,11 @@ func Run(file io.ReadSeeker, options Options, designs allocator.Table) (*Result,
 	if options.Speed == 0 {
 		judge(result.Allocators)
 	}
-	if sparse && options.Speed == 0 {
-		result.Calibration = calibrate(s, contenders, template, designs)
+	if options.Sweep {
+		result.Recommended = recommend(result.Allocators, s)
+	}
+	if sparse {
+		result.Calibration = calibrate(s, contenders, template, designs, options.Speed > 0)
 	}
 	if result.Calibration != nil {
 		result.Warnings = append(result.Warnings, result.Calibration.doubts()...)

@@ -18,6 +18,7 @@ type Options struct {
 	Latency    bool
 	Breakdown  bool
 	Verify     bool
+	Sweep      bool
 	Progress   func(done, total int)
 }
 
@@ -32,6 +33,13 @@ type Result struct {
 	PeakBytes   uint64
 	Warnings    []string
 	Calibration *Calibration
+	Recommended *Recommendation
+}
+
+type Recommendation struct {
+	Name        string
+	Environment []string
+	Reason      string
 }
 
 type Calibration struct {

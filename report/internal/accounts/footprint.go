@@ -39,20 +39,22 @@ func (f *Footprint) shift(level int) int { return f.pageShift + level*(f.pageShi
 // SlotsDiffer says whether a class's slots span pages, so that it matters which one a block gets.
 func (f *Footprint) SlotsDiffer(class int) bool { return class > f.pageShift }
 
-// Touch writes to the start of a slot.
-func (f *Footprint) Touch(d *Dirty, class int, slot uint32, size uint64) {
-	if slot >= d.used || f.SlotsDiffer(class) {
-		f.touchMore(d, class, slot, size)
+// Touch writes to the start of a slot, and returns how many more bytes that makes resident.
+func (f *Footprint) Touch(d *Dirty, class int, slot uint32, size uint64) uint64 {
+	if slot < d.used && !f.SlotsDiffer(class) {
+		return 0
 	}
+	return f.touchMore(d, class, slot, size)
 }
 
-func (f *Footprint) touchMore(d *Dirty, class int, slot uint32, size uint64) {
+func (f *Footprint) touchMore(d *Dirty, class int, slot uint32, size uint64) uint64 {
+	resident := f.Resident()
 	var before, after uint64 // bytes of this slot
 	if f.SlotsDiffer(class) {
 		d.pages = dense.Reach(d.pages, int(slot))
 		pages := uint32(roundUp(min(max(size, 1), 1<<class), f.pageShift))
 		if pages <= d.pages[slot] {
-			return
+			return 0
 		}
 		before, after = uint64(d.pages[slot])<<f.pageShift, uint64(pages)<<f.pageShift
 		d.pages[slot] = pages
@@ -61,7 +63,7 @@ func (f *Footprint) touchMore(d *Dirty, class int, slot uint32, size uint64) {
 	spanBefore, spanAfter := uint64(d.used)<<class, uint64(used)<<class // bytes of the slab
 	d.used = used
 	if after == 0 && roundUp(spanBefore, f.pageShift) == roundUp(spanAfter, f.pageShift) {
-		return // on the same page as the slot before
+		return 0 // on the same page as the slot before
 	}
 	for level := range f.units {
 		if shift := f.shift(level); class > shift {
@@ -70,6 +72,16 @@ func (f *Footprint) touchMore(d *Dirty, class int, slot uint32, size uint64) {
 			f.units[level] += roundUp(spanAfter, shift) - roundUp(spanBefore, shift)
 		}
 	}
+	return f.Resident() - resident
+}
+
+// Release gives back all but the first page of a slot that spans pages, and returns how many bytes
+// that was. Only Resident is right afterwards.
+func (f *Footprint) Release(d *Dirty, slot uint32) uint64 {
+	pages := uint64(d.pages[slot] - 1)
+	d.pages[slot] = 1
+	f.units[0] -= pages
+	return pages << f.pageShift
 }
 
 // roundUp returns how many units of 2^shift hold n.

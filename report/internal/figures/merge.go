@@ -34,6 +34,7 @@ func (p *Pressure) merge(other *Pressure) {
 	for class := range p.Classes {
 		c, more := &p.Classes[class], &other.Classes[class]
 		c.Allocs += more.Allocs
+		c.Resident += more.Resident
 		c.CrossThreadFrees += more.CrossThreadFrees
 		c.Live, c.Peak = max(c.Live, more.Live), max(c.Peak, more.Peak)
 		for slab := range c.Slabs {

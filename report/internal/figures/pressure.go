@@ -19,6 +19,7 @@ type Pressure struct {
 type Class struct {
 	accounts.Gauge
 	Allocs, CrossThreadFrees uint64
+	Resident                 uint64 // its part of the Footprint
 	Slabs                    [64]Slab
 
 	recentPeak uint64 // in the timeline's open span
@@ -58,11 +59,12 @@ func (p *Pressure) take(op *blocks.Op, slot core.Offset, wanted int) {
 	for smaller := core.MinClass; smaller <= class; smaller++ {
 		p.OrLarger[smaller].Rise()
 	}
-	p.Footprint.Touch(&slab.dirty, class, slot.Slot(), accounts.Written(op))
+	c.Resident += p.Footprint.Touch(&slab.dirty, class, slot.Slot(), accounts.Written(op))
 }
 
 func (p *Pressure) touch(slot core.Offset, size uint64) {
-	p.Footprint.Touch(&p.Classes[slot.Class()].Slabs[slot.Slab()].dirty, slot.Class(), slot.Slot(), size)
+	c := &p.Classes[slot.Class()]
+	c.Resident += p.Footprint.Touch(&c.Slabs[slot.Slab()].dirty, slot.Class(), slot.Slot(), size)
 }
 
 func (p *Pressure) release(slot core.Offset, byAnotherThread bool) {

@@ -25,6 +25,10 @@ type Result struct {
 	Steps                uint64
 	Warnings             []string
 
+	Releases      []Release
+	ReleaseFrom   uint64
+	ReleaseReason string
+
 	headroom float64
 }
 
@@ -32,6 +36,7 @@ type Result struct {
 func (t *Tuner) Result(headroom float64) *Result {
 	r := judge(t.policies, t.current, t.steps, headroom)
 	r.Reservations = t.reservations(r.eligible())
+	r.Releases, r.ReleaseFrom, r.ReleaseReason = t.releases.judge(r.Current.Cost())
 	return r
 }
 

@@ -105,7 +105,7 @@ func newSweep(layout core.Layout, pageSize uint64, policies []Policy, current in
 	return s
 }
 
-func (s *sweep) add(ops []blocks.Op) error {
+func (s *sweep) add(ops []blocks.Op) {
 	for i := range ops {
 		switch op := &ops[i]; op.Kind {
 		case blocks.Alloc, blocks.Adopt:
@@ -116,7 +116,6 @@ func (s *sweep) add(ops []blocks.Op) error {
 			s.free(&s.blocks[op.Block])
 		}
 	}
-	return nil
 }
 
 // slabOf hands slabs out in turn, as smalloc does.

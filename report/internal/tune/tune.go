@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
+	"sync"
 
 	"github.com/heaptape/heaptape/capture/trace"
 	"github.com/heaptape/heaptape/core"
@@ -13,7 +14,8 @@ import (
 
 // A Tuner gathers each policy's figures over the traces that it is given.
 type Tuner struct {
-	layout   core.Layout
+	rules    core.Config
+	releases releases
 	pageSize uint64
 	policies []Policy // the first is the rule off
 	current  int
@@ -24,7 +26,7 @@ type Tuner struct {
 // New takes valid rules that have a Grower, which is the policy in use today. Each ladder is the
 // targets of one more policy to try.
 func New(rules core.Config, pageSize uint64, ladders [][]uint64) (*Tuner, error) {
-	t := &Tuner{layout: rules.Layout, pageSize: pageSize, sites: map[string]*growthSite{}}
+	t := &Tuner{rules: rules, pageSize: pageSize, sites: map[string]*growthSite{}}
 	t.include(core.Grower{})
 	for threshold := uint64(1 << 10); threshold <= 1<<20; threshold *= 2 {
 		for target := max(8<<10, 4*threshold); target <= 256<<20; target *= 2 {
@@ -63,26 +65,33 @@ func (t *Tuner) include(rule core.Grower) int {
 // treats differently from another. namer is called once the trace has been read.
 func (t *Tuner) Add(source *blocks.Source, namer func(*blocks.Outcome) Namer) (steps uint64, err error) {
 	sweeps := map[trace.ProcessID]*sweep{}
-	policies := slices.Clone(t.policies) // so that a trace which fails adds nothing
+	releaseSweeps := map[trace.ProcessID]*releaseSweep{}
+	policies, sums := slices.Clone(t.policies), t.releases // so that a trace which fails adds nothing
 	var growths []map[trace.StackID]*growthHistogram
 	outcome, err := source.Whole(source.Takes, func(part blocks.Part) error {
 		s := sweeps[part.Process]
 		if s == nil {
-			s = newSweep(t.layout, t.pageSize, policies, t.current)
-			sweeps[part.Process] = s
+			s = newSweep(t.rules.Layout, t.pageSize, policies, t.current)
+			sweeps[part.Process], releaseSweeps[part.Process] = s, newReleaseSweep(t.rules, t.pageSize, source.HasTimes())
 		}
-		err := s.add(part.Ops)
+		var working sync.WaitGroup
+		r := releaseSweeps[part.Process]
+		working.Go(func() { r.add(part.Ops) })
+		s.add(part.Ops)
+		working.Wait()
 		if part.Last {
 			s.finish(policies)
+			r.finish(&sums)
+			delete(releaseSweeps, part.Process)
 			steps, growths = steps+s.steps, append(growths, s.growths)
 			delete(sweeps, part.Process)
 		}
-		return err
+		return nil
 	})
 	if err != nil {
 		return 0, err
 	}
-	t.policies, t.steps = policies, t.steps+steps
+	t.policies, t.releases, t.steps = policies, sums, t.steps+steps
 	name := namer(outcome)
 	for _, g := range growths {
 		t.addSites(g, name)

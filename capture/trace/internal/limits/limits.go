@@ -9,7 +9,7 @@ const (
 	StrayText    = 64 << 20 // bytes of text in a row that hold no record
 	Chunk        = 32 << 20 // bytes of records in a chunk, decompressed
 	String       = 1 << 20  // bytes in a string
-	List         = 1 << 20  // strings in a list
+	List         = 1 << 20  // items in a list
 	StackDepth   = 8192     // frames in a stack
 	Threads      = 1 << 22  // threads, and as many processes and modules
 	Frames       = 1 << 26  // stacks, and as many locations, symbols, cuts and omissions
@@ -29,6 +29,6 @@ const (
 // The errors for limits that more than one format checks.
 var (
 	ErrLongString = fmt.Errorf("a string is longer than the limit of %d bytes", String)
-	ErrLongList   = fmt.Errorf("a list is longer than the limit of %d strings", List)
+	ErrLongList   = fmt.Errorf("a list is longer than the limit of %d items", List)
 	ErrLongLine   = fmt.Errorf("longer than the limit of %d bytes", Line)
 )

@@ -55,10 +55,10 @@ type block struct {
 
 // A Table is a trace that has been read once, for its names and the moment of its peak.
 type Table struct {
-	source *blocks.Source
-	census *blocks.Outcome
-	names  *symbols.Table
-	sites  []*site // by StackID
+	source   *blocks.Source
+	overview *blocks.Outcome
+	names    *symbols.Table
+	sites    []*site // by StackID
 }
 
 type site struct {
@@ -73,18 +73,18 @@ func Open(file io.ReadSeeker, options Options) (t *Table, err error) {
 	if err != nil {
 		return nil, err
 	}
-	t.census, err = t.source.Census()
+	t.overview, err = t.source.Overview()
 	if err != nil {
 		return nil, err
 	}
-	t.names, t.sites = symbols.New(t.census.Catalog, options.Options), make([]*site, len(t.census.Catalog.Stacks)+1)
-	t.names.FindWrappers(t.census.Sizes)
+	t.names, t.sites = symbols.New(t.overview.Catalog, options.Options), make([]*site, len(t.overview.Catalog.Stacks)+1)
+	t.names.FindWrappers(t.overview.Sizes)
 	t.sites[0] = &site{}
 	return t, nil
 }
 
 // Warnings returns the doubts about what has been written.
-func (t *Table) Warnings() []string { return slices.Concat(t.census.Warnings, t.names.Warnings()) }
+func (t *Table) Warnings() []string { return slices.Concat(t.overview.Warnings, t.names.Warnings()) }
 
 func text(s string) *string {
 	if s == "" {
@@ -105,7 +105,7 @@ func (t *Table) site(stack trace.StackID) *site {
 func (t *Table) Write(out io.Writer) error {
 	w := &rowWriter{GenericWriter: parquet.NewGenericWriter[row](out, parquet.Compression(&parquet.Zstd), parquet.MaxRowsPerRowGroup(1<<19))}
 	heaps := map[trace.ProcessID]*heap{}
-	for _, p := range t.census.Processes {
+	for _, p := range t.overview.Processes {
 		if t.source.Takes(p.ID) {
 			heaps[p.ID] = &heap{table: t, out: w, pid: int64(p.PID), peakAt: p.PeakAt}
 			if len(p.Command) > 0 {
@@ -175,7 +175,7 @@ func (h *heap) add(ops []blocks.Op) {
 		switch b := &h.live[op.Block]; op.Kind {
 		case blocks.Free:
 			r := h.write(b, "freed")
-			r.FreeThread, r.Death = new(int64(blocks.TID(h.table.census.Catalog, op.Thread))), new(op.Time)
+			r.FreeThread, r.Death = new(int64(blocks.TID(h.table.overview.Catalog, op.Thread))), new(op.Time)
 		case blocks.Forget:
 			h.write(b, "unknown")
 		default:
@@ -209,7 +209,7 @@ func (h *heap) write(b *block, fate string) *row {
 	s := t.site(b.stack)
 	written := h.out.add(row{
 		Program: h.program, PID: h.pid, Size: int64(b.size), FirstSize: int64(b.firstSize), SizeAtPeak: int64(b.sizeAtPeak),
-		Class: int32(b.class), AllocThread: int64(blocks.TID(t.census.Catalog, b.thread)), Birth: b.birth, Fate: fate, Inherited: b.inherited,
+		Class: int32(b.class), AllocThread: int64(blocks.TID(t.overview.Catalog, b.thread)), Birth: b.birth, Fate: fate, Inherited: b.inherited,
 		Reallocs: int64(b.reallocs), Site: s.function, File: s.file, Line: s.line, PeakSite: t.site(b.peakStack).function,
 	})
 	b.thread = 0

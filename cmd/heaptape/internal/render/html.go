@@ -42,6 +42,9 @@ func HTML(w io.Writer, r *report.Report, tuning *report.Tuning) error {
 	add("", func(p *page.Page) { opening(p, r) })
 	if len(r.Sites.Count) > 0 {
 		add("memory", titled("Memory over time", "Each point is the highest value in its span. smalloc gives nothing back, so its footprint never falls."))
+	}
+	add("rss", func(p *page.Page) { resident(p, r) })
+	if len(r.Sites.Count) > 0 {
 		add("flame", titled("Flame graph", "Callers are above. Click a frame or press Enter to zoom, use the arrow keys to move, and Escape to zoom out."))
 		add("", func(p *page.Page) { summary(p, r); topSites(p, r); growers(p, r) })
 		add("sweep", titled("Grower policies", "Thresholds run down, and targets across. "+tuning.Reason+" The tune command gives the figures, and confirms them by timing."))
@@ -72,7 +75,7 @@ func HTML(w io.Writer, r *report.Report, tuning *report.Tuning) error {
 	return layout.Execute(w, map[string]any{
 		"Sections": sections, "Style": template.CSS(style), "Script": template.JS(script),
 		"Policy": fmt.Sprintf("default-src 'none'; style-src 'unsafe-inline'; script-src 'sha256-%s'", base64.StdEncoding.EncodeToString(digest[:])),
-		"Data": map[string]any{"timeline": r.Timeline, "classes": r.Classes, "policies": tuning.Policies,
+		"Data": map[string]any{"timeline": r.Timeline, "rss": r.RSS, "classes": r.Classes, "policies": tuning.Policies,
 			"recommended": tuning.Recommended, "flame": newFlame(r)},
 	})
 }

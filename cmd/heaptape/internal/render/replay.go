@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/heaptape/heaptape/cmd/heaptape/internal/page"
+	"github.com/heaptape/heaptape/internal/shell"
 	"github.com/heaptape/heaptape/internal/units"
 	"github.com/heaptape/heaptape/replay"
 )
@@ -16,6 +17,9 @@ import (
 func Replay(r *replay.Result) *page.Page {
 	p := &page.Page{}
 	ran := slices.DeleteFunc(slices.Clone(r.Allocators), func(t replay.Timing) bool { return t.Error != "" })
+	if r.Recommended != nil {
+		return sweep(r, ran)
+	}
 	p.Heading("Timed replay")
 	if len(ran) > 0 {
 		p.Say("%s from %s, with %s requested at the peak; %s of each allocator.", units.Plural(ran[0].Ops, "call"),
@@ -48,14 +52,10 @@ func Replay(r *replay.Result) *page.Page {
 	if slices.ContainsFunc(ran, func(a replay.Timing) bool { return a.Verdict == "tie" }) {
 		notes = append(notes, "A tie is a difference from the fastest that is inside the noise.")
 	}
-	if slices.ContainsFunc(ran, func(a replay.Timing) bool { return a.Library == "" && a.Name != "smalloc" }) {
+	if slices.ContainsFunc(ran, func(a replay.Timing) bool { return a.Library == "" && !strings.HasPrefix(a.Name, "smalloc") }) {
 		notes = append(notes, "The rows with no library are heaptape's own versions of those designs, in Go. They do not show the originals' speed.")
 	}
-	if c := r.Calibration; c != nil {
-		notes = append(notes, fmt.Sprintf("The program ran on %s, in %s of anonymous memory at most; the replay on %s takes %s.",
-			c.Allocator, units.Bytes(c.RecordedBytes), c.Allocator, units.Bytes(c.ReplayedBytes)))
-	}
-	p.List(notes)
+	p.List(append(notes, calibration(r.Calibration)...))
 	residence(p, ran)
 	breakdowns(p, ran)
 	latencies(p, ran)
@@ -66,6 +66,47 @@ func Replay(r *replay.Result) *page.Page {
 		}
 	}
 	p.Warnings(r.Warnings)
+	return p
+}
+
+func calibration(c *replay.Calibration) []string {
+	if c == nil {
+		return nil
+	}
+	return []string{fmt.Sprintf("The program ran on %s, with up to %s of heap resident; the replay on that takes %s.",
+		c.Allocator, units.Bytes(c.RecordedBytes), units.Bytes(c.ReplayedBytes))}
+}
+
+// sweep ends with the advice, so that it stays on the screen.
+func sweep(r *replay.Result, ran []replay.Timing) *page.Page {
+	p := &page.Page{}
+	p.Heading("Allocators and settings")
+	t := p.Table("Allocator", ">Peak RSS", ">Mean", ">At the end", ">Time", "")
+	for _, a := range ran {
+		var marks []string
+		if a.Name == r.Allocators[0].Name {
+			marks = append(marks, "today")
+		}
+		if a.Name == r.Recommended.Name {
+			marks = append(marks, "best")
+		}
+		t.Row(a.Name, units.Bytes(a.PeakRSSBytes), units.Bytes(a.MeanRSSBytes), units.Bytes(a.FinalRSSBytes),
+			units.Duration(time.Duration(a.NsPerOp*float64(a.Ops))), strings.Join(marks, ", "))
+	}
+	p.Say("The sizes are the heap's alone. The time is that of the allocator's calls and of page faults.")
+	notes := calibration(r.Calibration)
+	for _, a := range r.Allocators {
+		if a.Error != "" {
+			notes = append(notes, a.Name+": "+a.Error)
+		}
+	}
+	p.List(notes)
+	p.Warnings(r.Warnings)
+	p.Heading("Recommendation")
+	p.Say("%s", r.Recommended.Reason)
+	if len(r.Recommended.Environment) > 0 {
+		p.Lines("    " + shell.Join(append([]string{"export"}, r.Recommended.Environment...)))
+	}
 	return p
 }
 

@@ -17,9 +17,12 @@ func Report(r *report.Report) *page.Page {
 	p := &page.Page{}
 	opening(p, r)
 	if len(r.Sites.Count) == 0 {
+		resident(p, r)
 		return p
 	}
 	summary(p, r)
+	resident(p, r)
+	residentOverTime(p, r)
 	topSites(p, r)
 	growers(p, r)
 	classes(p, r)
@@ -94,29 +97,33 @@ func frame(f report.Frame) string {
 func siteTable(p *page.Page, sites []report.Site, cells func(report.Site) []string, headers ...string) {
 	t := p.Table(append(headers, "Call site, and its callers")...)
 	for _, site := range sites {
-		if len(site.Stack) == 0 {
-			t.Row(append(cells(site), site.Function)...)
+		siteRows(t, site, cells(site)...)
+	}
+}
+
+func siteRows(t *page.Table, site report.Site, cells ...string) {
+	if len(site.Stack) == 0 {
+		t.Row(append(cells, site.Function)...)
+		return
+	}
+	name := frame(site.Stack[0])
+	if site.NamedCaller != "" {
+		name += " (under " + page.Shorten(symbols.Abbreviate(site.NamedCaller), 40) + ")"
+	}
+	t.Row(append(cells, name)...)
+	var callers string
+	for i, f := range site.Stack[1:] {
+		if f.Function == site.Stack[i].Function {
 			continue
 		}
-		name := frame(site.Stack[0])
-		if site.NamedCaller != "" {
-			name += " (under " + page.Shorten(symbols.Abbreviate(site.NamedCaller), 40) + ")"
+		next := "  < " + page.Shorten(symbols.Abbreviate(f.Function), 50)
+		if callers != "" && len(callers+next) > page.Width-14*len(cells)-4 {
+			break
 		}
-		t.Row(append(cells(site), name)...)
-		var callers string
-		for i, f := range site.Stack[1:] {
-			if f.Function == site.Stack[i].Function {
-				continue
-			}
-			next := "  < " + page.Shorten(symbols.Abbreviate(f.Function), 50)
-			if callers != "" && len(callers+next) > page.Width-14*len(headers)-4 {
-				break
-			}
-			callers += next
-		}
-		if callers != "" {
-			t.Row(append(make([]string, len(headers)), callers)...)
-		}
+		callers += next
+	}
+	if callers != "" {
+		t.Row(append(make([]string, len(cells)), callers)...)
 	}
 }
 

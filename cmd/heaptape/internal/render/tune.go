@@ -64,7 +64,31 @@ func Tuning(t *report.Tuning, all bool) *page.Page {
 				units.Count(r.MovesSaved), units.Bytes(r.BytesSaved), frame(r.Stack[0]))
 		}
 	}
+	release(p, t.Release)
 	return p
+}
+
+func release(p *page.Page, r report.Release) {
+	p.Heading("Giving pages back")
+	p.Say("%s", r.Reason)
+	if len(r.Sizes) < 2 {
+		return
+	}
+	t := p.Table(">From", ">Peak", ">Mean", ">At the end", ">Slots freed", ">Refaults", ">Model cost", "")
+	for _, size := range r.Sizes {
+		name, mark := "never", ""
+		if size.FromBytes > 0 {
+			name = units.Bytes(size.FromBytes)
+		}
+		if size.FromBytes == r.FromBytes {
+			mark = "best"
+		}
+		t.Row(name, units.Bytes(size.PeakBytes), units.Bytes(size.MeanBytes), units.Bytes(size.FinalBytes),
+			units.Count(size.Calls), units.Count(size.Refaults), units.Duration(time.Duration(size.CostNs)), mark)
+	}
+	if r.FromBytes > 0 {
+		p.Say("To time it, replay with --allocator smalloc,smalloc:release_from=%s.", units.Compact(r.FromBytes))
+	}
 }
 
 func policyName(p report.Policy) string {

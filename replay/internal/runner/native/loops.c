@@ -1,5 +1,6 @@
 #include "runner.h"
 
+#include <malloc.h>
 #include <string.h>
 #include <time.h>
 
@@ -63,6 +64,17 @@ static void touch_start(struct op *op) {
         touch(batch->table[op->block], 0, op->size);
 }
 
+// These reach whichever library has them, as they would in the program.
+static void control(const struct op *op) {
+    int32_t parameter = op->size >> 32, value = op->size;
+    if (idle)
+        return;
+    if (parameter)
+        mallopt(parameter, value);
+    else
+        malloc_trim(value);
+}
+
 // Carries out any op, and returns the last that it used.
 __attribute__((noinline)) static struct op *run_other(struct op *op) {
     struct op *last = op;
@@ -72,6 +84,8 @@ __attribute__((noinline)) static struct op *run_other(struct op *op) {
     void **entry = &batch->table[op->block];
     if (kind == OP_WAIT)
         return await(&batch->op[op->size]), op;
+    if (kind == OP_CONTROL)
+        return control(op), op;
     if (kind == OP_TOUCH)
         touch_start(op);
     else if (kind == OP_FREE)
@@ -196,6 +210,8 @@ void run_observed(struct op *op, struct op *end) {
             op->size = sleep_until(origin + op->size);
         else if (kind == OP_TOUCH)
             touch_start(op);
+        else if (kind == OP_CONTROL)
+            control(op);
         else
             observe_call(call, kind == OP_REALLOC ? ++op : op);
         if (header_of(call) & FLAG_AWAITED)

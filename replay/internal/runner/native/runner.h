@@ -11,7 +11,17 @@
 
 enum { BATCH_OPS = 1 << 17, BATCH_TASKS = 1 << 15, MAX_WORKERS = 1 << 13 };
 enum { FD_MEMORY = 3, FD_GO, FD_DONE };
-enum { OP_ALLOC, OP_FREE, OP_REALLOC, OP_ZEROED, OP_WAIT, OP_SLEEP, OP_OLD_SIZE, OP_TOUCH };
+enum {
+    OP_ALLOC,
+    OP_FREE,
+    OP_REALLOC,
+    OP_ZEROED,
+    OP_WAIT,
+    OP_SLEEP,
+    OP_OLD_SIZE,
+    OP_TOUCH,
+    OP_CONTROL
+};
 enum {
     FLAG_AWAITED = 1 << 16,
     FLAG_DONE = 1 << 17,

@@ -3,6 +3,10 @@
 use std::fmt::Write;
 use std::hint::black_box;
 
+#[cfg(feature = "smmalloc")]
+#[global_allocator]
+static HEAP: smmalloc::Smalloc = smmalloc::Smalloc::new();
+
 /// A fixed sequence, so that every run parses the same documents.
 struct Random(u64);
 

@@ -36,6 +36,41 @@ function drawMemory(figure) {
 }
 
 /** @type {(figure: Element) => void} */
+function drawResident(figure) {
+  const parts = [
+    ["heap_live_bytes", "Live", "blue"], ["heap_pinned_bytes", "Pinned", "red"], ["heap_free_bytes", "Free", "orange"],
+    ["mapped_bytes", "Mapped", "purple"], ["stack_bytes", "Stacks", "teal"], ["file_bytes", "Files", "green"], ["other_bytes", "Other", "faint"],
+  ];
+  const all = data.rss.timeline, columns = 240, start = all[0].time_us, width = (all.at(-1).time_us - start) / (columns - 1);
+  const shown = Array.from({ length: columns }, () => all[0]);
+  let highest = 0;
+  for (const m of all) { // each column shows its highest measurement, or else the latest before it
+    const column = Math.floor((m.time_us - start) / (width || 1)), rival = shown[column];
+    shown.fill(m, column);
+    if (rival.time_us >= start + column * width && rival.total_bytes > m.total_bytes) shown[column] = rival;
+    if (shown[column].total_bytes > shown[highest].total_bytes) highest = column;
+  }
+  const step = 2 ** Math.ceil(Math.log2(data.rss.peak.total_bytes / 6)), top = Math.ceil(data.rss.peak.total_bytes / step) * step;
+  const { svg, x, y, raise } = picture(figure, {
+    label: "The parts of resident memory over time", columns, rows: 1, rowHeight: 190, start: [highest, 0],
+    describe(i, _, line) {
+      add(line, "span", {}, `At ${time(shown[i].time_us)}`);
+      for (const [key, name, colour] of parts) add(line, "span", { style: `color: var(--${colour})` }, `■ ${name}: ${bytes(shown[i][key])}`);
+    },
+  });
+  for (let value = 0; value <= top; value += step) add(svg, "text", { x: x(0) - 8, y: y(1 - value / top) + 4, "text-anchor": "end" }, bytes(value));
+  for (let i = 0; i < columns; i += columns / 8) add(svg, "text", { x: x(i), y: y(1) + 18, "text-anchor": "middle" }, time(start + i * width));
+  const below = shown.map(() => 0);
+  const edge = () => below.flatMap((sum, i) => [`${x(i)},${y(1 - sum / top)}`, `${x(i + 1)},${y(1 - sum / top)}`]);
+  for (const [key, , colour] of parts) {
+    const lower = edge();
+    shown.forEach((m, i) => (below[i] += m[key]));
+    add(svg, "polygon", { points: [...edge(), ...lower.reverse()].join(" "), fill: `var(--${colour})`, "fill-opacity": 0.75 });
+  }
+  raise();
+}
+
+/** @type {(figure: Element) => void} */
 function drawPressure(figure) {
   const busiest = data.classes.reduce((best, c, i, all) => (c.peak_slots * c.slot_bytes > all[best].peak_slots * all[best].slot_bytes ? i : best), 0);
   heatMap(figure, {
@@ -94,6 +129,7 @@ function drawSweep(figure) {
   });
 }
 
+if (data.rss?.timeline.length > 1) drawResident(document.getElementById("rss"));
 for (const [id, draw] of Object.entries({ memory: drawMemory, pressure: drawPressure, slabs: drawSlabs, sweep: drawSweep })) {
   const figure = document.getElementById(id);
   if (figure && data.classes.length) draw(figure);

@@ -1,0 +1,141 @@
+// Package resident sets a process's live blocks against the pages that it had resident, to say what
+// each of those pages was for.
+package resident
+
+import (
+	"maps"
+	"math/bits"
+
+	"github.com/heaptape/heaptape/capture/trace"
+	"github.com/heaptape/heaptape/internal/blocks"
+	"github.com/heaptape/heaptape/internal/dense"
+)
+
+// Parts divides resident memory at one moment. report.ResidentParts explains the fields.
+type Parts struct {
+	Time                                           int64
+	Total                                          uint64
+	Live, Pinned, Free, Mapped, Stack, File, Other uint64
+}
+
+// Add adds another process's.
+func (p *Parts) Add(q Parts) {
+	*p = Parts{max(p.Time, q.Time), p.Total + q.Total, p.Live + q.Live, p.Pinned + q.Pinned, p.Free + q.Free,
+		p.Mapped + q.Mapped, p.Stack + q.Stack, p.File + q.File, p.Other + q.Other}
+}
+
+// A Moment is some Parts, and the stacks that answer for two of them.
+type Moment struct {
+	Parts
+	Pinning, Mapping map[trace.StackID]uint64
+}
+
+// A Splitter follows one process.
+type Splitter struct {
+	Timeline []Parts // one for each census
+	Peak     Parts
+	End      Moment
+	// Worst is about where the most was resident beyond the live blocks, for a while. The end is no good guide to that,
+	// since it may come in the middle of a program's freeing everything.
+	Worst Moment
+
+	source    *blocks.Source
+	pageShift int
+	pages     pageTable
+	blocks    []block            // by ID
+	large     map[blocks.ID]span // the live blocks that the page table leaves out
+	afterGap  bool               // there has been no census since calls went missing
+	older     []span             // the pages that were resident at the first census after that
+	worst     uint64
+}
+
+type block struct {
+	addr  uint64
+	size  uint32 // zero if it is not live, or is large
+	stack trace.StackID
+}
+
+type span struct{ start, end uint64 }
+
+const largeBlock = 64 << 10
+
+// New takes a source that has censuses.
+func New(source *blocks.Source) *Splitter {
+	return &Splitter{source: source, pageShift: bits.TrailingZeros64(source.PageSize()), large: map[blocks.ID]span{}}
+}
+
+// Merge adds another process's peak and end. The sum has no timeline, and the worse of their worst moments.
+func (s *Splitter) Merge(other *Splitter) {
+	s.Timeline = nil
+	s.Peak.Add(other.Peak)
+	s.End = Moment{s.End.Parts, sum(s.End.Pinning, other.End.Pinning), sum(s.End.Mapping, other.End.Mapping)}
+	s.End.Add(other.End.Parts)
+	if other.worst > s.worst {
+		s.Worst, s.worst = other.Worst, other.worst
+	}
+}
+
+func sum(a, b map[trace.StackID]uint64) map[trace.StackID]uint64 {
+	total := map[trace.StackID]uint64{}
+	maps.Copy(total, a)
+	for stack, bytes := range b {
+		total[stack] += bytes
+	}
+	return total
+}
+
+// Add takes the next operations.
+func (s *Splitter) Add(ops []blocks.Op) {
+	for i := range ops {
+		switch op := &ops[i]; op.Kind {
+		case blocks.Alloc, blocks.Adopt:
+			s.enter(op)
+		case blocks.Realloc:
+			s.leave(op)
+			s.enter(op)
+		case blocks.Free, blocks.Forget:
+			s.leave(op)
+		case blocks.Gap:
+			s.afterGap = true
+		case blocks.Census:
+			s.take(op)
+		}
+	}
+}
+
+func (s *Splitter) enter(op *blocks.Op) {
+	if int(op.Block) >= len(s.blocks) {
+		s.blocks = dense.Reach(s.blocks, int(op.Block))
+	}
+	if op.Size < largeBlock {
+		s.blocks[op.Block] = block{op.Addr, uint32(op.Size), op.Stack}
+		s.count(op.Addr, op.Size, 1)
+		return
+	}
+	s.large[op.Block] = span{op.Addr, max(op.Addr, op.Addr+op.Size)}
+	const largestKept = 64 << 20 // an allocator soon unmaps a larger block, which may span a million districts
+	for offset := uint64(0); offset < min(op.Size, largestKept); offset += districtPages << s.pageShift {
+		s.pages.claim((op.Addr + offset) >> s.pageShift)
+	}
+	s.pages.claim((op.Addr + op.Size - 1) >> s.pageShift)
+}
+
+func (s *Splitter) leave(op *blocks.Op) {
+	if op.OldSize >= largeBlock {
+		delete(s.large, op.Block)
+		return
+	}
+	b := &s.blocks[op.Block]
+	s.count(b.addr, op.OldSize, ^uint32(0))
+	b.size = 0
+}
+
+// count adds a small block's bytes to its pages, or with a sign of -1 takes them away.
+func (s *Splitter) count(addr, size uint64, sign uint32) {
+	for size > 0 {
+		page := addr >> (s.pageShift & 63)
+		bytes := min(size, (page+1)<<(s.pageShift&63)-addr)
+		s.pages.claim(page).live[page%districtPages] += sign * uint32(bytes)
+		addr, size = addr+bytes, size-bytes
+	}
+}
