@@ -64,9 +64,11 @@ func (a *smallocAnalysis) describe(r *Report) {
 	r.Growers = a.growers(r)
 	r.Classes = a.classes(r.samples)
 	r.Exhaustion = a.exhaustion(r)
-	if r.summed { // each process's timeline has its own spans
+	if r.summed { // each process has its own slabs, and its timeline its own spans
+		r.Summary.ResidentLowBytes, r.Summary.ResidentHighBytes = r.Summary.ResidentBytes, r.Summary.ResidentBytes
 		return
 	}
+	r.Summary.ResidentLowBytes, r.Summary.ResidentHighBytes = a.ResidentRange(a.rules.Layout, r.Summary.Threads)
 	for i, m := range a.Timeline.Moments {
 		r.Timeline[i].ResidentBytes = m.Resident
 		for _, c := range r.Classes {

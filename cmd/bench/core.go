@@ -31,9 +31,10 @@ func workloadCache() string { return must(os.UserCacheDir()) + "/heaptape-worklo
 
 // cargoBuild builds one of testdata/workloads, and returns the directory of the result.
 // smmalloc 7.5 uses a nightly feature, which the variable lets a stable compiler take.
-func cargoBuild(name string) string {
+func cargoBuild(name string, flags ...string) string {
 	target := workloadCache()
-	execute("env", "RUSTC_BOOTSTRAP=1", "cargo", "build", "--release", "--manifest-path", "testdata/workloads/"+name+"/Cargo.toml", "--target-dir", target)
+	execute(append([]string{"env", "RUSTC_BOOTSTRAP=1", "cargo", "build", "--release", "--manifest-path", "testdata/workloads/" + name + "/Cargo.toml",
+		"--target-dir", target}, flags...)...)
 	return target + "/release/"
 }
 

@@ -35,6 +35,9 @@ var benchmarks = []struct {
 	{"allocators", (*bench).allocators},
 	{"designs", (*bench).designs},
 	{"prediction", (*bench).prediction},
+	{"parts", (*bench).parts},
+	{"advice", (*bench).advice},
+	{"smalloc", (*bench).smalloc},
 	{"rust", (*bench).rust},
 }
 

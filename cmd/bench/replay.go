@@ -7,7 +7,6 @@ import (
 	"strings"
 
 	"github.com/heaptape/heaptape/internal/units"
-	"github.com/heaptape/heaptape/internal/workload"
 	"github.com/heaptape/heaptape/replay"
 )
 
@@ -42,30 +41,6 @@ func (b *bench) allocators() {
 		}
 		row(append(cells, units.Short(timings[0].HarnessNsPerOp), units.Short(timings[1].HarnessNsPerOp))...)
 	})
-}
-
-// prediction sets a replay's peak RSS beside that of the program itself with the same allocator.
-// Counting only anonymous pages leaves out the program's code and files. Its stacks and static
-// data stay in.
-func (b *bench) prediction() {
-	header(slices.Concat([]string{"Replayed / real, in MiB"}, natives)...)
-	for _, name := range slices.Concat(workload.Real, workload.Buffered) {
-		if name == "rg" || !strings.Contains(name, b.only) {
-			continue // rg's heap is smaller than its static data
-		}
-		command := must(workload.Command(name, b.directory, 100))
-		execute(b.recording("ours", command)...)
-		cells := []string{name}
-		for _, t := range b.replayed(b.path("ours"), natives, "--runs=3") {
-			var peaks []uint64
-			for range 3 {
-				peaks = append(peaks, peakOf(append([]string{"env", "LD_PRELOAD=" + t.Library}, command...), "RssAnon"))
-			}
-			slices.Sort(peaks)
-			cells = append(cells, fmt.Sprintf("%.1f / %.1f = %s", float64(t.PeakRSSBytes)/(1<<20), float64(peaks[1])/(1<<20), ratio(t.PeakRSSBytes, peaks[1])))
-		}
-		row(cells...)
-	}
 }
 
 func (b *bench) designs() {

@@ -109,6 +109,12 @@ func TestSmallocsAppetiteIsAFinding(t *testing.T) {
 	for thread := 1; thread <= 8; thread++ {
 		text += fmt.Sprintf("malloc thread=%d size=16777216 addr=1\nfree thread=%[1]d addr=1\nthread-end thread=%[1]d\n", thread)
 	}
-	testkit.Contains(t, strings.Join(reportOn(t, write(t, "x.txt", text+"end\n")).Findings, " "),
-		"smalloc would keep 128 MiB resident, 8", "classes of 16 MiB (128 MiB)", "another slab, 8 here")
+	r := reportOn(t, write(t, "x.txt", text+"end\n"))
+	testkit.Contains(t, strings.Join(r.Findings, " "), "smalloc would keep 128 MiB resident, 8", "classes of 16 MiB (128 MiB)", "another slab, 8 here")
+	testkit.Equal(t, "with no collision", []uint64{r.Summary.ResidentLowBytes >> 20, r.Summary.ResidentHighBytes >> 20}, []int{128, 128})
+
+	// With a thousand frees by another thread, two collisions may take threads to two more slabs.
+	text += strings.Repeat("malloc thread=9 size=16777216 addr=1\nfree thread=10 addr=1\n", 1000)
+	s := reportOn(t, write(t, "x.txt", text+"end\n")).Summary
+	testkit.Equal(t, "with some", []uint64{s.ResidentLowBytes >> 20, s.ResidentBytes >> 20, s.ResidentHighBytes >> 20}, []int{16, 9 * 16, 12 * 16})
 }

@@ -20,11 +20,14 @@ var Real = []string{"jq", "sqlite3", "python3", "perl", "rg"}
 // Buffered names more, which make few calls but take large buffers. All but gawk run several threads.
 var Buffered = []string{"gawk", "sort", "xz", "zstd", "pigz", "git"}
 
+// Servers names two programs of ours with pools of threads, which fragment their heaps.
+var Servers = []string{"server.c", "server.py"}
+
 // Environment is what the workloads need set: Python's objects from malloc, and no hash seed or
 // locale to make two runs differ.
 var Environment = []string{"PYTHONMALLOC=malloc", "PYTHONHASHSEED=0", "PERL_HASH_SEED=0", "LC_ALL=C"}
 
-//go:embed programs/*.c
+//go:embed programs
 var programs embed.FS
 
 // Loop returns a command in which some threads make some calls between them and do nothing else.
@@ -64,6 +67,16 @@ func Command(name, directory string, scale int) ([]string, error) {
 }
 
 func command(name, directory string, scale int) ([]string, error) {
+	switch name {
+	case "server.c":
+		path, err := build(directory, "server")
+		return []string{path}, err
+	case "server.py":
+		script, _ := programs.ReadFile("programs/" + name)
+		python, err := command("python3", directory, scale)
+		path := filepath.Join(directory, name)
+		return append(python[:min(1, len(python))], path), cmp.Or(err, os.WriteFile(path, script, 0o644))
+	}
 	program, err := exec.LookPath(name)
 	if err != nil {
 		return nil, err

@@ -161,11 +161,9 @@ func (p *planner) add(o *blocks.Op) error {
 		p.exit(thread)
 		return p.makeRoom()
 	}
-	if w == nil {
-		if p.exiting { // so that the new thread can take over an arena or a cache, as it did
-			p.endPhase()
-			p.exiting, p.follows = false, true
-		}
+	isNew := w == nil
+	if isNew {
+		p.awaitExits() // so that the new thread can take over an arena or a cache, as it did
 		w = p.newWorker(o.Thread)
 		if w == nil {
 			return fmt.Errorf("the trace has more than %d threads at once; replay it with --serial", protocol.MaxWorkers)
@@ -186,6 +184,9 @@ func (p *planner) add(o *blocks.Op) error {
 	p.activate(w)
 	p.emitCall(w, o)
 	p.calls++
+	if isNew { // arenas and slabs go to threads in the order of their first calls
+		p.endPhase()
+	}
 	if last := p.survey.LastCalls; thread < len(last) && last[thread] == p.calls {
 		p.exit(thread)
 	}
@@ -230,8 +231,17 @@ func (p *planner) control(o *blocks.Op) error {
 	return p.makeRoom()
 }
 
+// awaitExits starts a phase that waits until the workers which have exited are wholly gone.
+func (p *planner) awaitExits() {
+	if p.exiting {
+		p.endPhase()
+		p.exiting, p.follows = false, true
+	}
+}
+
 func (p *planner) exit(thread int) {
 	if w := p.workers[thread]; w != nil && w.number != 0 { // worker 0 is the runner's main thread, as it was the program's
+		p.awaitExits() // the arena that is given up last is handed on first
 		p.activate(w)
 		w.flags |= protocol.TaskExits
 		p.workers[thread], p.exited, p.exiting = nil, append(p.exited, w.number), true

@@ -3,6 +3,7 @@ package tune
 import (
 	"fmt"
 	"math/bits"
+	"slices"
 	"time"
 
 	"github.com/heaptape/heaptape/core"
@@ -173,12 +174,10 @@ func (all *releases) judge(todaysCost uint64) (sizes []Release, from uint64, rea
 		allowed, of = todaysCost, "today's cost again"
 	}
 	memory := func(r Release) uint64 { return (r.Peak + r.Mean) / 2 }
-	kept, best := sizes[0], sizes[0]
-	for _, r := range sizes {
-		if r.Cost() <= allowed && memory(r)+memory(kept)/nearEnough < memory(best) {
-			best = r
-		}
-	}
+	kept := sizes[0]
+	affordable := slices.DeleteFunc(slices.Clone(sizes), func(r Release) bool { return r.Cost() > allowed })
+	least := memory(affordable[len(affordable)-1])
+	best := affordable[slices.IndexFunc(affordable, func(r Release) bool { return memory(r) <= least+memory(kept)/nearEnough })]
 	if memory(best)+max(memory(kept)/worthwhile, smallestGain) > memory(kept) {
 		return sizes, 0, fmt.Sprintf("Giving freed slots' pages back does not pay: no size saves 4 MiB and a tenth of the memory, for under %s.", of)
 	}

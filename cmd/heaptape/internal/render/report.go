@@ -84,6 +84,9 @@ func summary(p *page.Page, r *report.Report) {
 		t.Row("Recorded RSS", units.Bytes(s.RecordedRSSBytes)+" at most, code and stacks included")
 	}
 	t.Row("On smalloc", fmt.Sprintf("about %s resident, and %s of page tables", units.Bytes(s.ResidentBytes), units.Bytes(s.PageTableBytes)))
+	if s.ResidentHighBytes-s.ResidentLowBytes > s.ResidentBytes/10 {
+		t.Row("", fmt.Sprintf("from %s to %s if threads collide; `heaptape replay` measures it", units.Bytes(s.ResidentLowBytes), units.Bytes(s.ResidentHighBytes)))
+	}
 }
 
 func frame(f report.Frame) string {

@@ -71,7 +71,7 @@ func Tuning(t *report.Tuning, all bool) *page.Page {
 func release(p *page.Page, r report.Release) {
 	p.Heading("Giving pages back")
 	p.Say("%s", r.Reason)
-	if len(r.Sizes) < 2 {
+	if r.FromBytes == 0 {
 		return
 	}
 	t := p.Table(">From", ">Peak", ">Mean", ">At the end", ">Slots freed", ">Refaults", ">Model cost", "")
@@ -86,9 +86,7 @@ func release(p *page.Page, r report.Release) {
 		t.Row(name, units.Bytes(size.PeakBytes), units.Bytes(size.MeanBytes), units.Bytes(size.FinalBytes),
 			units.Count(size.Calls), units.Count(size.Refaults), units.Duration(time.Duration(size.CostNs)), mark)
 	}
-	if r.FromBytes > 0 {
-		p.Say("To time it, replay with --allocator smalloc,smalloc:release_from=%s.", units.Compact(r.FromBytes))
-	}
+	p.Say("To time it, replay with --allocator smalloc,smalloc:release_from=%s.", units.Compact(r.FromBytes))
 }
 
 func policyName(p report.Policy) string {
