@@ -18,6 +18,7 @@ func TestCollectorWarnsOnlyOfImportsThatGiveOrTakeBlocks(t *testing.T) {
 			c, _ := handCollector(t, io.Discard)
 			announce(c, 1, 0, 100)
 			c.Note(1, rings.Bypass{Way: rings.Import, Name: name})
+			c.Note(1, rings.Ready{})
 			testkit.Equal(t, name+": warnings, omissions", []int{len(c.catalog.Warnings), len(c.catalog.Omissions)}, []int{want, want})
 		}
 	}

@@ -39,6 +39,11 @@ type Options struct {
 	Duration time.Duration // from when recording first comes on until the trace is finished
 	MaxSize  int64         // finish the trace when it is nearly this many bytes
 
+	// NoPatch leaves an allocator that is linked into the program alone, so that its calls are not seen.
+	NoPatch bool
+	// TrustSeccomp has [Attach] go on although the process has a seccomp filter that might kill it.
+	TrustSeccomp bool
+
 	// Supervise makes the calling process stand in for the program: it passes signals on, stops
 	// when the program is stopped, adopts orphaned descendants, and records until the last has
 	// ended. It reaps all children of the calling process, so that must have no others, and only
@@ -58,6 +63,10 @@ func (o Options) check() error {
 		return errors.New("the delay, the duration and the size limit cannot be negative")
 	}
 	return nil
+}
+
+func (o Options) settings(clock rings.ClockMode) rings.Settings {
+	return rings.Settings{Stacks: stacksModes[o.Stacks], MaxDepth: cmp.Or(o.MaxDepth, 256), Clock: clock, Patching: !o.NoPatch}
 }
 
 // A Recording is a running program and its trace.
@@ -107,7 +116,7 @@ func begin(command *exec.Cmd, out io.Writer, options Options, expectedPID int) (
 }
 
 func beginWith(command *exec.Cmd, out io.Writer, options Options, expectedPID int, library string, clock rings.ClockMode) (*Recording, error) {
-	memory, err := rings.New(rings.Settings{Stacks: stacksModes[options.Stacks], MaxDepth: cmp.Or(options.MaxDepth, 256), Clock: clock})
+	memory, err := rings.New(options.settings(clock))
 	if err != nil {
 		return nil, err
 	}

@@ -10,16 +10,18 @@ import (
 
 	"github.com/heaptape/heaptape/capture/internal/census"
 	"github.com/heaptape/heaptape/capture/internal/rings"
+	"github.com/heaptape/heaptape/capture/trace"
 )
 
 // This file decides when to take a census of a process's memory. That can take longer than a ring
 // takes to fill, so the looking is done on another goroutine.
 
 type residence struct {
-	own      census.Mappings
-	censuses census.Series
-	lookedAt int64  // when the latest look began; zero before the first
-	lookedOn uint64 // the resident bytes then
+	own          census.Mappings
+	censuses     census.Series
+	lookedAt     int64  // when the latest look began; zero before the first
+	lookedOn     uint64 // the resident bytes then
+	lookedOnMost uint64
 }
 
 type censusTaker struct {
@@ -65,6 +67,7 @@ func (c *collector) startCensuses() {
 	for i := range sightings {
 		p := candidates[i]
 		p.lookedAt, p.lookedOn = c.clock.Now, p.resident
+		p.lookedOnMost = max(p.lookedOnMost, p.resident)
 		sightings[i].candidate, pids = p, append(pids, p.pids.InProc)
 	}
 	looks := make(chan []sighting, 1)
@@ -80,6 +83,27 @@ func (c *collector) startCensuses() {
 		}
 		looks <- sightings
 	}()
+}
+
+// takeLastCensus takes one at once, if the process is larger than at any so far.
+func (c *collector) takeLastCensus(p *process, resident uint64) {
+	if resident <= p.lookedOnMost+p.lookedOnMost/50 {
+		return
+	}
+	c.takeSights()
+	if sight, err := census.Look(p.pids.InProc, rings.MemoryLink); err == nil {
+		p.censuses.Add(&c.catalog, p.id, c.clock.Now, sight, p.own)
+	}
+}
+
+// spotAllocator drops a mapping that turns out to hold blocks, as an allocator that is part of the
+// program maps its memory as the program would. One look at each batch of events finds any that matters.
+func (c *collector) spotAllocator(events []trace.Event) {
+	if i := slices.IndexFunc(events, func(e trace.Event) bool { return e.Kind < trace.Free && e.Addr != 0 }); i >= 0 {
+		if p := c.byID[c.catalog.Thread(events[i].Thread).Process]; p != nil && p.hasOwnAllocator {
+			p.own.Disown(events[i].Addr)
+		}
+	}
 }
 
 // threadTime leaves out the time that a look spends waiting for a core.

@@ -11,7 +11,7 @@ import (
 
 // A collector turns what the shim writes into a trace. It is the rings' Listener, and hands each
 // kind of news to the file that deals with it: processes.go, stacks.go, touches.go,
-// usage.go, programs.go or bypasses.go.
+// usage.go, patches.go, programs.go or bypasses.go.
 type collector struct {
 	clock    *rings.Clock
 	merger   *rings.Merger
@@ -23,12 +23,15 @@ type collector struct {
 	censusTaker
 
 	processTable
-	stacks   *stackTable
-	programs *programs
+	stacks     *stackTable
+	programs   *programs
+	patchables patchables
+	guests     *guests // nil unless heaptape has attached
+	tell       func(message string)
 }
 
 func newCollector(memory *rings.Memory, origin trace.Origin, out io.Writer, maxSize int64) (c *collector, err error) {
-	c = &collector{clock: memory.Clock, catalog: trace.Catalog{Origin: origin}, processTable: newProcessTable()}
+	c = &collector{clock: memory.Clock, catalog: trace.Catalog{Origin: origin}, processTable: newProcessTable(), patchables: patchables{}}
 	c.merger = rings.NewMerger(memory, c)
 	c.touches = newTouches(&c.catalog, c.clock.Start)
 	c.warnings = warnings{&c.catalog}
@@ -40,6 +43,7 @@ func newCollector(memory *rings.Memory, origin trace.Origin, out io.Writer, maxS
 func (c *collector) Events(events []trace.Event) {
 	c.growth.observe(events)
 	c.touches.observe(events)
+	c.spotAllocator(events)
 	c.output.write(events, c.merger.Calls)
 }
 
@@ -58,7 +62,15 @@ func (c *collector) Note(number rings.Number, note rings.Note) {
 		p.stacks.age()
 	case rings.Command:
 		c.catalog.Process(p.id).Command, p.executable = note.Arguments, note.Executable
-		c.programs.arrived(p, c.keysOf(p), program{note.Executable, note.PythonMalloc})
+		p.pythonMalloc = note.PythonMalloc
+		c.programs.arrived(p, c.keysOf(p))
+		if c.guests != nil {
+			c.welcome(p)
+		}
+	case rings.Ready:
+		c.noteReady(p, note)
+	case rings.Exiting:
+		c.lookLast(p)
 	case rings.Exec:
 		c.programs.expect(note)
 		p.execing = p.execing || p.is(note.PID, note.Namespace)
@@ -68,7 +80,11 @@ func (c *collector) Note(number rings.Number, note rings.Note) {
 	case rings.Reaped:
 		c.noteEnding(pidKey{p.pids.Namespace, note.PID}, note.Latest, note.Status)
 	case rings.Bypass:
-		c.noteBypass(p, note)
+		if note.Way == rings.Import || note.Way == rings.Ahead && note.Name == "" {
+			p.bypasses = append(p.bypasses, note)
+		} else {
+			c.noteBypass(p, note)
+		}
 	case rings.Mapped:
 		p.own.Add(note.Start, note.Size, p.stacks.byHash(note.StackHash))
 	case rings.Unmapped:

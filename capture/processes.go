@@ -24,16 +24,17 @@ type processTable struct {
 	namespace  uint32 // our own
 	procIsOurs bool   // /proc goes by our own pids, and not an outer namespace's
 
-	processes map[rings.Number]*process // those that may still be running
-	byKey     map[pidKey][]*process     // the same, from the oldest
-	ids       []trace.ProcessID         // of all, by number, as a parent may end long before its child first allocates
-	commanded int                       // how many of the catalog's have been given their parents' commands
-	followed  []*process                // those with whose pid another program has started, in this drain
+	processes map[rings.Number]*process    // those that may still be running
+	byID      map[trace.ProcessID]*process // the same
+	byKey     map[pidKey][]*process        // the same, from the oldest
+	ids       []trace.ProcessID            // of all, by number, as a parent may end long before its child first allocates
+	commanded int                          // how many of the catalog's have been given their parents' commands
+	followed  []*process                   // those with whose pid another program has started, in this drain
 }
 
 func newProcessTable() processTable {
 	return processTable{namespace: procfs.Namespace(procfs.Self()), procIsOurs: procfs.Self() == os.Getpid(),
-		processes: map[rings.Number]*process{}, byKey: map[pidKey][]*process{}}
+		processes: map[rings.Number]*process{}, byID: map[trace.ProcessID]*process{}, byKey: map[pidKey][]*process{}}
 }
 
 type process struct {
@@ -45,6 +46,8 @@ type process struct {
 	stacks     processStacks
 	omitted    []trace.Cause
 	usage
+	patchState
+	pythonMalloc bool
 
 	execing bool // it has called exec, and that has not failed
 	gone    bool // it is known to have ended
@@ -102,7 +105,7 @@ func (c *collector) ProcessBegan(birth rings.Birth) {
 		}
 	}
 	c.catalog.Processes = append(c.catalog.Processes, trace.Process{PID: cmp.Or(p.pids.InProc, p.pids.Own), Parent: c.idOf(birth.Parent), Start: birth.Time})
-	c.processes[p.number] = p
+	c.processes[p.number], c.byID[p.id] = p, p
 	c.noteID(p)
 	for _, key := range c.keysOf(p) {
 		c.byKey[key] = append(c.byKey[key], p)
@@ -267,6 +270,7 @@ func (c *collector) forget(p *process) {
 	c.merger.Forget(p.number)
 	c.closeBooks(p)
 	delete(c.processes, p.number)
+	delete(c.byID, p.id)
 	for _, key := range c.keysOf(p) {
 		c.byKey[key] = slices.DeleteFunc(c.byKey[key], func(other *process) bool { return other == p })
 		if len(c.byKey[key]) == 0 {

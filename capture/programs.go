@@ -40,6 +40,7 @@ type arrival struct {
 type program struct {
 	executable   string
 	pythonMalloc bool
+	isHooked     bool // the allocator that is linked into it
 }
 
 type finding struct {
@@ -70,11 +71,10 @@ func (p *programs) expect(e rings.Exec) {
 
 func (p *programs) cancel(e rings.ExecFailed) { delete(p.expected, keyOfExec(rings.Exec(e))) }
 
-func (p *programs) arrived(running *process, keys []pidKey, runs program) {
+func (p *programs) arrived(running *process, keys []pidKey) {
 	for _, key := range keys {
 		p.arrivals[key] = arrival{max(running.number, p.arrivals[key].number), p.tidyings}
 	}
-	p.examine(running, runs)
 }
 
 // examine marks a process if its executable has an allocator that the shim cannot see.
@@ -86,7 +86,9 @@ func (p *programs) examine(running *process, runs program) {
 		return
 	}
 	if p.awaiting[runs] == nil {
-		go func() { p.findings <- finding{runs, launch.BlindSpot(runs.executable, runs.pythonMalloc)} }()
+		go func() {
+			p.findings <- finding{runs, launch.BlindSpot(runs.executable, runs.pythonMalloc, runs.isHooked)}
+		}()
 	}
 	p.awaiting[runs] = append(p.awaiting[runs], running)
 }

@@ -31,8 +31,8 @@ type recorder struct {
 	firstOn   time.Duration
 	delaying  bool
 
-	nextRSS, nextLook, nextTidy, flushedAt time.Duration
-	lookEvery, lookTook                    time.Duration
+	nextRSS, nextLook, nextEnds, nextTidy, flushedAt time.Duration
+	lookEvery, lookTook                              time.Duration
 
 	watched    *launch.Program // if it is no child of ours
 	idleRounds int
@@ -50,6 +50,7 @@ func newRecorder(memory *rings.Memory, out io.Writer, options Options) (*recorde
 	r := &recorder{options: options, memory: memory, collector: c, inbox: &inbox{notify: options.Notify, memory: memory},
 		delaying: options.Delay > 0 && !options.Paused, nextRSS: rssEvery / 4, nextTidy: tidyEvery,
 		nextLook: growingEvery, lookEvery: longestNap}
+	c.tell = r.inbox.Tell
 	if !options.Paused && options.Delay == 0 {
 		r.on, r.wasOn = true, true
 		memory.SwitchOn()
@@ -61,6 +62,9 @@ func newRecorder(memory *rings.Memory, out io.Writer, options Options) (*recorde
 func (r *recorder) run() (Summary, error) {
 	defer r.memory.Close()
 	defer r.inbox.close()
+	if r.collector.guests != nil {
+		defer r.memory.Empty()
+	}
 	for nap := shortestNap; ; {
 		r.memory.ExpectWork()
 		news := r.inbox.take()
@@ -92,6 +96,10 @@ func (r *recorder) run() (Summary, error) {
 
 func (r *recorder) doChores(now time.Duration) {
 	c := r.collector
+	if c.guests != nil && (now >= r.nextEnds || c.merger.Threads() > rings.Slots/2) {
+		c.lookForEnds()
+		r.nextEnds = now + longestNap/2 + 50*(time.Since(r.memory.Clock.Start)-now)
+	}
 	if now >= r.nextRSS && r.on {
 		c.sampleRSS()
 		took := time.Since(r.memory.Clock.Start) - now
@@ -130,7 +138,8 @@ func (r *recorder) lookAtLargeBlocks(now time.Duration) {
 // too. Each of those has the memory mapped, or is in the middle of an exec that it told us of.
 // That must hold for two rounds, as the first may not have read the news of an exec.
 func (r *recorder) watchedHaveEnded() bool {
-	if r.watched == nil || !r.watched.HasEnded() || r.memory.InUse() || r.collector.anyExpectedIsRunning() {
+	mayHaveEnded := r.collector.guests != nil || r.watched != nil && r.watched.HasEnded()
+	if !mayHaveEnded || r.memory.InUse() || r.collector.anyExpectedIsRunning() {
 		r.idleRounds = 0
 		return false
 	}
@@ -183,15 +192,20 @@ func (r *recorder) reasonToEnd(now time.Duration) string {
 func (r *recorder) finish(reason string, abandoned bool) (Summary, error) {
 	c := r.collector
 	stalled := r.memory.Shut()
+	if c.guests != nil {
+		c.merger.Drain()
+		c.lookForEnds()
+	}
 	running := c.merger.Finish()
 
 	switch {
 	case !r.wasOn:
 		c.warnings.add("recording never came on, so the trace holds no calls; shorten --delay, or use `heaptape resume`")
-	case reason != "":
+	case reason != "" && (c.guests == nil || r.options.Duration == 0 || c.output.stopped() || stalled || c.merger.Overwritten):
 		c.warnings.add("recording ended before the program did, as %s; blocks live then count as leaked", reason)
 	case !r.on:
 		c.warnings.add("recording was paused when the program ended; blocks live at the pause count as leaked")
+	case abandoned && c.guests != nil: // as every attached recording ends
 	case running && abandoned:
 		c.warnings.add("recording was stopped while processes were still running; their live blocks count as leaked")
 	}

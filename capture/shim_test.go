@@ -64,7 +64,7 @@ func matches(pattern, text string) []string {
 func TestSystemCallsAreListed(t *testing.T) {
 	names, _ := fs.Glob(shim.Source, "*.[ch]")
 	var source string
-	for _, name := range slices.DeleteFunc(names, func(name string) bool { return name == "witness.c" || name == "base.h" }) {
+	for _, name := range slices.DeleteFunc(names, func(name string) bool { return name == "witness.c" || name == "attached.c" || name == "base.h" }) {
 		source += shimSource(name)
 	}
 	made := matches(`kernel\(SYS_(\w+)`, source)
@@ -90,7 +90,7 @@ func TestShimCallsOnlyDownwards(t *testing.T) {
 	}
 	directory := t.TempDir()
 	os.CopyFS(directory, shim.Source)
-	sources, _ := fs.Glob(shim.Source, "*.c")
+	sources := shim.Sources()
 	testkit.Run(t, append([]string{"env", "-C", directory, "cc", "-std=gnu11", "-c"}, sources...)...)
 	definedBy, uses := map[string]string{}, map[string][]string{}
 	for _, source := range sources {

@@ -23,7 +23,7 @@ type usage struct {
 
 // inherit gives a fork what its parent had.
 func (c *collector) inherit(p, parent *process, time int64) {
-	p.variables, p.own = parent.variables, slices.Clone(parent.own)
+	p.patchState, p.variables, p.own = parent.patchState, parent.variables, slices.Clone(parent.own)
 	for _, control := range parent.mallopts {
 		control.Time = time
 		c.noteControl(p, control)
@@ -50,32 +50,47 @@ func (c *collector) noteControl(p *process, control trace.Control) {
 	}
 }
 
-// sampleRSS leaves out shared memory, so that our rings do not count.
 func (c *collector) sampleRSS() {
 	defer c.startCensuses()
 	for _, p := range c.processes {
-		if !c.isVisible(p) {
-			continue
+		if resident := c.sample(p); resident > 0 {
+			c.considerCensus(p, resident)
 		}
-		status := procfs.Status(p.pids.InProc)
-		anonymous, files := status.Bytes("RssAnon"), status.Bytes("RssFile")
-		if anonymous+files == 0 {
-			continue
-		}
-		if rss := anonymous + files; rss != p.rss {
-			c.growth.observeRSS(p.rss, rss)
-			p.rss = rss
-			c.merger.Insert(p.number, trace.Event{Kind: trace.RSS, Size: rss})
-		}
-		// The kernel's high-water mark catches a peak between samples.
-		highest := status.Bytes("VmHWM")
-		highest -= min(highest, files+status.Bytes("RssShmem"))
-		p.footprint.PeakAnonymous = max(p.footprint.PeakAnonymous, anonymous, highest)
-		if p.footprint.Samples == 0 {
-			p.footprint.Allocator = allocatorOf(p.pids.InProc)
-		}
-		p.footprint.Samples++
-		c.considerCensus(p, anonymous+files+status.Bytes("RssShmem"))
+	}
+}
+
+// sample leaves shared memory out of the trace, so that our rings do not count.
+// It returns what is resident, with shared memory, or zero if the process cannot be seen.
+func (c *collector) sample(p *process) uint64 {
+	if !c.isVisible(p) {
+		return 0
+	}
+	status := procfs.Status(p.pids.InProc)
+	anonymous, files := status.Bytes("RssAnon"), status.Bytes("RssFile")
+	if anonymous+files == 0 {
+		return 0
+	}
+	if rss := anonymous + files; rss != p.rss {
+		c.growth.observeRSS(p.rss, rss)
+		p.rss = rss
+		c.merger.Insert(p.number, trace.Event{Kind: trace.RSS, Size: rss})
+	}
+	// The kernel's high-water mark catches a peak between samples.
+	highest := status.Bytes("VmHWM")
+	highest -= min(highest, files+status.Bytes("RssShmem"))
+	p.footprint.PeakAnonymous = max(p.footprint.PeakAnonymous, anonymous, highest)
+	if p.footprint.Samples == 0 {
+		p.footprint.Allocator = allocatorOf(p.pids.InProc)
+	}
+	p.footprint.Samples++
+	return anonymous + files + status.Bytes("RssShmem")
+}
+
+// lookLast comes while an exiting process waits.
+func (c *collector) lookLast(p *process) {
+	if resident := c.sample(p); resident > 0 {
+		c.touches.look(p.id, p.pids.InProc)
+		c.takeLastCensus(p, resident)
 	}
 }
 
@@ -108,6 +123,7 @@ func allocatorOf(pid uint32) string {
 func (c *collector) closeBooks(p *process) {
 	c.touches.endAll(p.id, cmp.Or(c.catalog.Process(p.id).End, c.clock.Now))
 	if p.footprint.Samples > 0 {
+		p.footprint.Allocator = cmp.Or(p.linkedIn, p.footprint.Allocator)
 		p.censuses.Close(&c.catalog)
 		p.footprint.Process, p.footprint.CPUs = p.id, uint32(runtime.NumCPU())
 		p.footprint.PeakHeap = p.censuses.PeakHeap(p.footprint.PeakAnonymous)

@@ -118,6 +118,8 @@ __attribute__((constructor(101))) static void note_arguments(int count UNUSED, c
         given_vector = find_auxiliary_vector();
 }
 
+void use_auxiliary_vector(const void *vector) { given_vector = vector; }
+
 uintptr_t auxiliary_value(uintptr_t type) {
     if (!loaded_by_glibc())
         return 0;

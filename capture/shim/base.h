@@ -14,6 +14,7 @@
 //   4. record.c, start.c            one event's words in the ring; connecting to the recorder
 //   5. The entry points, which make the real call and record around it:
 //        calls.c, operators.c       the heap
+//        hooks.c, patching.c        allocators that the program does not reach by those names
 //        bypass.c                   ways to the heap that go round those
 //        settings.c                 what the allocator is told to do
 //        mappings.c                 memory that the program maps for itself
@@ -23,7 +24,8 @@
 //        limits.c                   `ulimit -v`
 //        kernel_calls.c             syscall and prctl
 //
-// witness.c stands apart: it runs as a program of its own.
+// witness.c stands apart: it runs as a program of its own. So does attached.c, which is for another
+// build.
 #pragma once
 
 #define _GNU_SOURCE
@@ -32,6 +34,11 @@
 #include <stddef.h>
 #include <stdint.h>
 #include <sys/syscall.h>
+
+// 1 in the build that attached.c describes.
+#ifndef ATTACHED
+#define ATTACHED 0
+#endif
 
 #define EXPORT __attribute__((visibility("default")))
 #define INLINE static inline __attribute__((always_inline))
@@ -102,6 +109,17 @@ INLINE uint64_t mix(uint64_t h, uint64_t value) {
     return h ^ h >> 29;
 }
 
+INLINE size_t saturated_product(size_t count, size_t size) {
+    size_t product;
+    return __builtin_mul_overflow(count, size, &product) ? SIZE_MAX : product;
+}
+
+// glibc rounds an alignment up to a power of two.
+INLINE size_t honoured(size_t align) {
+    return align <= 1 || align > SIZE_MAX / 2 ? align
+                                              : (size_t)2 << (63 - __builtin_clzl(align - 1));
+}
+
 struct range {
     uintptr_t start, size;
 };
@@ -134,6 +152,9 @@ uintptr_t main_stack_top(void);
 char **first_arguments(void);
 char **first_environment(void);
 uintptr_t auxiliary_value(uintptr_t type); // zero under any other
+
+// Gives a copy of the vector, for a process in which the first stack may have been written over.
+void use_auxiliary_vector(const void *vector);
 
 // The environment as it is now.
 char **current_environment(void);

@@ -1,5 +1,6 @@
 // Ways to the heap that do not pass our entry points. Each is closed, or else reported.
 #include "modules.h"
+#include "patching.h"
 #include "record.h"
 #include "start.h"
 
@@ -39,11 +40,26 @@ static bool libc_is_redirected(void) {
 }
 
 static struct link_map *allocator_library;
+static bool has_imports;
 
 // The recorder decides, by their names, which of these allocate.
 static void note_if_only_the_allocators(const char *name) {
-    if (find_in(allocator_library, name).address && find_first(name).library == allocator_library)
+    if (find_in(allocator_library, name).address && find_first(name).library == allocator_library) {
         note_bypass(BYPASS_IMPORT, name);
+        has_imports = true;
+    }
+}
+
+// Once a library's own entry points record each call, ours must not.
+static void hook_what_goes_round(void) {
+    bool wrapped = !shim.sanitized && connect_wrappers();
+    enum patched patched = patch_allocator(has_imports ? allocator_library : NULL);
+    if (patched == PATCHED_LIBRARY) {
+        shim.real = (struct allocator){0};
+        shim.allocator = shim.self = (struct range){0};
+    }
+    uint64_t fields[] = {patched, wrapped};
+    record_text(RECORD_READY, fields, COUNT(fields), NULL, 0);
 }
 
 __attribute__((constructor)) static void look_for_bypasses(void) {
@@ -60,6 +76,7 @@ __attribute__((constructor)) static void look_for_bypasses(void) {
         for (struct link_map *library = first_library(); library; library = next_library(library))
             each_import(library, note_if_only_the_allocators);
     }
+    hook_what_goes_round();
 }
 
 // The loader goes by who calls it, for RUNPATH and RTLD_NEXT, so the entry points below end in tail

@@ -16,17 +16,6 @@
         return again(__VA_ARGS__);                                                                 \
     }
 
-INLINE size_t saturated_product(size_t count, size_t size) {
-    size_t product;
-    return __builtin_mul_overflow(count, size, &product) ? SIZE_MAX : product;
-}
-
-// glibc rounds an alignment up to a power of two.
-static size_t honoured(size_t align) {
-    return align <= 1 || align > SIZE_MAX / 2 ? align
-                                              : (size_t)2 << (63 - __builtin_clzl(align - 1));
-}
-
 // The body of an entry point that returns a new block. The size may depend on `block`.
 #define ACQUIRE(call, kind, size, alignment)                                                       \
     void *block = call;                                                                            \

@@ -89,6 +89,8 @@ bool start_identity(void) {
         return false;
     kernel(SYS_madvise, page, sizeof(struct identity), MADV_WIPEONFORK);
     shim.identity = (struct identity *)page;
+    if (ATTACHED)
+        return true;
     find_mutexes();
     emulated = kernel(SYS_get_robust_list, 0, &(void *){0}, &(size_t){0}) == -ENOSYS;
     return true;
@@ -105,6 +107,13 @@ __attribute__((constructor)) static void watch_forks(void) {
 
 static uint64_t seed_for(uint32_t process, uint64_t generation) {
     return mix(mix(0, process), generation) | 1;
+}
+
+void forget_identity(struct pids pids) {
+    *shim.identity = (struct identity){.pids = pids};
+    latest_pids = pids;
+    latest_process = 0;
+    shim.generation++;
 }
 
 void new_generation(void) {
@@ -139,13 +148,16 @@ bool needs_own_list(void) {
     find_own_pids(identity);
     void *list = NULL;
     size_t size;
-    return !sandboxed() && kernel(SYS_gettid) == identity->pids.own &&
+    return !ATTACHED && !sandboxed() && kernel(SYS_gettid) == identity->pids.own &&
            kernel(SYS_get_robust_list, 0, &list, &size) == 0 &&
            (!list || list == &identity->robust_list);
 }
 
 uint32_t hold_for_life(struct slot *slot, bool on_own_list) {
     struct identity *identity = shim.identity;
+    if (ATTACHED) // a lock could not be taken off the thread's list again, so the recorder polls
+                  // instead
+        return sandboxed() ? tid_in_descriptor() : or_zero(kernel(SYS_gettid));
     if (on_own_list) {
         struct robust_list_head *head = &identity->robust_list;
         slot->alive.__data.__lock = identity->pids.own;

@@ -29,6 +29,12 @@ struct pids look_up_pids(void);
 // It says whether it is under one.
 bool notice_emulated_fork(void);
 
+// Makes this a new process, for a new recorder.
+void forget_identity(struct pids pids);
+
+// Only for the attached build. heaptape checks the place before it attaches.
+INLINE uint32_t tid_in_descriptor(void) { return *(const uint32_t *)(thread_pointer() + 0x2d0); }
+
 // Gives a new process its number.
 void identify(uint32_t tid);
 

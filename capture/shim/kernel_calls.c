@@ -68,7 +68,7 @@ EXPORT long syscall(long number, ...) {
         return raw_seccomp(a);
     case SYS_execve:
     case SYS_execveat:
-        return raw_exec(number, a);
+        return ATTACHED ? pass_on(number, a) : raw_exec(number, a);
     case SYS_wait4:
         result = pass_on(number, a);
         if (result > 0 && a[1])

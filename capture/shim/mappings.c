@@ -4,13 +4,15 @@
 //
 // Allocators and sanitizers call these while they start, so they do not start the shim.
 #include "record.h"
+#include "ring.h"
 #include "symbols.h"
 
 #include <stdarg.h>
 #include <sys/mman.h>
 
 INLINE bool is_the_programs(uintptr_t caller) {
-    return shim.shared && !stands_aside() && !within(shim.allocator, caller);
+    return shim.shared && !shim.sanitized && !within(shim.allocator, caller) &&
+           !thread.outer.returns;
 }
 
 // This keeps its locals out of munmap, where they would rule a tail call out.

@@ -100,7 +100,7 @@ static struct headers headers_of(const struct module *module) {
     return (struct headers){first, first + file->e_phnum};
 }
 
-static size_t copy_build_id(const struct module *module, char *out) {
+const ElfW(Nhdr) * find_note(const struct module *module, note_test *is_wanted) {
     struct headers headers = headers_of(module);
     for (const ElfW(Phdr) *h = headers.first; h < headers.end; h++) {
         uintptr_t at = module->bias + h->p_vaddr, end = at + h->p_memsz;
@@ -109,14 +109,24 @@ static size_t copy_build_id(const struct module *module, char *out) {
             const ElfW(Nhdr) *note = (const ElfW(Nhdr) *)at;
             uintptr_t body = (at + sizeof *note + note->n_namesz + pad) & ~pad;
             at = (body + note->n_descsz + pad) & ~pad;
-            if (at <= end && note->n_type == NT_GNU_BUILD_ID && note->n_descsz <= 64 &&
-                note->n_namesz == 4 && same_text((const char *)(note + 1), "GNU")) {
-                memcpy(out, (const void *)body, note->n_descsz);
-                return note->n_descsz;
-            }
+            if (at <= end && is_wanted(note, (const void *)body))
+                return note;
         }
     }
-    return 0;
+    return NULL;
+}
+
+static bool is_build_id(const ElfW(Nhdr) * note, const void *body UNUSED) {
+    return note->n_type == NT_GNU_BUILD_ID && note->n_descsz <= 64 && note->n_namesz == 4 &&
+           same_text((const char *)(note + 1), "GNU");
+}
+
+static size_t copy_build_id(const struct module *module, char *out) {
+    const ElfW(Nhdr) *note = find_note(module, is_build_id);
+    if (!note)
+        return 0;
+    memcpy(out, (const char *)(note + 1) + note->n_namesz, note->n_descsz);
+    return note->n_descsz;
 }
 
 // Stands in for a build ID: a tag, and a hash of the file's first page, which has the size of every

@@ -16,6 +16,10 @@ struct module {
 void find_loader_calls(void);
 bool find_module(uintptr_t address, struct module *module);
 
+// Returns the first of a module's notes that passes a test, or NULL.
+typedef bool note_test(const ElfW(Nhdr) * note, const void *body);
+const ElfW(Nhdr) * find_note(const struct module *module, note_test *is_wanted);
+
 // Writes the build ID, as it is in memory, and then the path. Returns their total length.
 size_t describe_module(const struct module *module, char text[MAX_TEXT], uint64_t *build_id_length);
 

@@ -34,6 +34,7 @@ enum {
     SMALL_RING_WORDS = 2048,
     LARGE_RING_WORDS = 1 << 17,
     LANES = 64,
+    PLAIN_PROGRAMS = 1024,
     MAX_DEPTH = 1024,
     MAX_TEXT = 8192, // bytes in one record
 };
@@ -62,7 +63,14 @@ enum record_kind {
     RECORD_UNMAP = 27,     // 0; address, size
     RECORD_CONTROL = 28,   // 0; time, mallopt's parameter or 0 for malloc_trim, the value
     RECORD_SETTING = 29,   // bytes; one of the environment's variables that allocators read
+    RECORD_QUESTION =
+        30, // bytes; the executable's bias, a library's, where trampolines can go, the library's
+            // path. The recorder answers in the ring itself: see patching.c
+    RECORD_READY = 31,   // 0; enum patched, whether the program has a wrapper. Start-up is over
+    RECORD_EXITING = 32, // 0. The writer waits until this has been read
 };
+
+enum patched { PATCHED_NOTHING, PATCHED_EXECUTABLE, PATCHED_LIBRARY };
 
 #define NO_MODULE (1ull << 63) // set in a return address that no loaded file covers
 
@@ -125,6 +133,7 @@ struct control {
     uint64_t tick_origin;
     uint64_t proc_device;    // tells the recorder's /proc from any other
     uint32_t proc_namespace; // the pid namespace that it shows, if that is the recorder's own
+    uint32_t patching;       // whether to look for allocators that are linked in
 
     _Alignas(64) _Atomic uint32_t recorder; // a robust futex, marked if the recorder dies
     _Atomic uint32_t sleeping;              // a futex
@@ -149,7 +158,8 @@ struct shared {
     _Alignas(512) _Atomic uint64_t slots_taken[BANKS];
     struct {
         _Alignas(64) _Atomic uint64_t turn;
-    } lanes[LANES]; // a process uses lane process % LANES
+    } lanes[LANES];                                  // a process uses lane process % LANES
+    _Atomic uint64_t plain_programs[PLAIN_PROGRAMS]; // hashes of those with nothing to patch
     _Alignas(65536) struct slot slots[SLOTS];
     struct bank banks[BANKS];
 };

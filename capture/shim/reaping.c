@@ -1,7 +1,19 @@
 // Only its parent learns how a process ended. These often run in a signal handler.
 #include "reaping.h"
 #include "record.h"
+#include "ring.h"
 #include "symbols.h"
+
+// A program that grows until it exits is at its largest now, so the recorder gets a last look. One
+// that has run only briefly is not worth the wait. The shim's destructor is the last to run.
+__attribute__((destructor)) static void await_last_look(void) {
+    enum { BRIEF = 30 * 1000 * 1000 }; // ticks, which are nanoseconds or somewhat less
+    if (window() && !sandboxed() && shim.identity->seed &&
+        ticks() - shim.identity->started > BRIEF) {
+        record_text(RECORD_EXITING, NULL, 0, NULL, 0);
+        await_answer();
+    }
+}
 
 void note_reaped(pid_t pid, int status) {
     if (pid <= 0 || !(WIFEXITED(status) || WIFSIGNALED(status)))

@@ -52,7 +52,8 @@ INLINE struct ring *enter(void) {
     struct ring *ring = &thread.rings[level];
     __asm__("" : "+r"(ring)); // or the compiler works the address out again at every use
     uint64_t seed = peek(shim.identity->seed);
-    if (likely(ring->trusted_seed == seed && seed && ring->window == window()))
+    if (likely(ring->trusted_seed == seed && seed && ring->window == window() &&
+               is_this_threads(ring)))
         return ring;
     return renew(ring) ? ring : NULL;
 }
@@ -180,6 +181,10 @@ INLINE void write_call(struct ring *ring, enum record_kind kind, uint64_t stack,
 
 // An allocator that calls its own entry points reaches us again, for the same block.
 INLINE bool is_nested(const struct registers *caller) {
+    if (ATTACHED) // all calls come from hooks, which have asked already
+        return false;
+    if (is_inside_hook(caller))
+        return true;
     return unlikely(shim.self.size) &&
            (within(shim.self, caller->pc) ||
             (within(shim.allocator, caller->pc) && serves_another_call(caller)));
@@ -220,28 +225,43 @@ void record_mapping(void *start, size_t size, const struct registers *caller) {
     leave();
 }
 
-void *record_realloc(void *old, size_t size, const struct registers *caller) {
-    if (is_nested(caller))
-        return shim.real.realloc(old, size);
-    uint32_t began_in = 0;
-    uint64_t stack = 0;
+INLINE struct resizing before_realloc(void *old, const struct registers *caller) {
+    struct resizing began = {0};
     struct ring *ring = enter();
     if (ring) {
-        began_in = ring->window;
-        stack = stack_of(ring, caller, true);
-        write_call(ring, RECORD_RESIZING, stack, old, 0, 0);
+        began = (struct resizing){stack_of(ring, caller, true), ring->window};
+        write_call(ring, RECORD_RESIZING, began.stack, old, 0, 0);
     }
     leave();
+    return began;
+}
 
-    void *block = shim.real.realloc(old, size);
-
+INLINE void after_realloc(struct resizing began, void *old, void *block, size_t size,
+                          const struct registers *caller) {
     if (!window())
-        return block;
-    ring = enter();
-    if (ring && ring->window == began_in)
-        write_call(ring, RECORD_REALLOC, stack, block, size, (uintptr_t)old);
+        return;
+    struct ring *ring = enter();
+    if (ring && ring->window == began.window)
+        write_call(ring, RECORD_REALLOC, began.stack, block, size, (uintptr_t)old);
     else if (ring && block) // a new window: the old block is from before it
         write_call(ring, RECORD_REALLOC, stack_of(ring, caller, true), block, size, 0);
     leave();
+}
+
+void *record_realloc(void *old, size_t size, const struct registers *caller) {
+    if (is_nested(caller))
+        return shim.real.realloc(old, size);
+    struct resizing began = before_realloc(old, caller);
+    void *block = shim.real.realloc(old, size);
+    after_realloc(began, old, block, size, caller);
     return block;
+}
+
+struct resizing record_resizing(void *old, const struct registers *caller) {
+    return before_realloc(old, caller);
+}
+
+void record_resized(struct resizing began, void *old, void *block, size_t size,
+                    const struct registers *caller) {
+    after_realloc(began, old, block, size, caller);
 }

@@ -11,6 +11,14 @@ void record_alloc(enum record_kind kind, void *block, size_t size, uint64_t extr
 void record_free(void *block, const struct registers *caller);
 // Makes the real call too, since it has to record on both sides of that.
 void *record_realloc(void *old, size_t size, const struct registers *caller);
+// The two sides, for one who makes the call.
+struct resizing {
+    uint64_t stack;
+    uint32_t window;
+};
+struct resizing record_resizing(void *old, const struct registers *caller);
+void record_resized(struct resizing began, void *old, void *block, size_t size,
+                    const struct registers *caller);
 void record_mapping(void *start, size_t size, const struct registers *caller);
 // For the records that are no heap calls, which are written even while recording is off.
 void record_text(enum record_kind kind, const uint64_t *fields, uint32_t count, const char *text,

@@ -2,9 +2,14 @@
 #include "ring.h"
 #include "recall.h"
 
+#include <fcntl.h>
+#include <sys/mman.h>
 #include <sys/prctl.h>
+#include <sys/resource.h>
 
+#if !ATTACHED
 THREAD_LOCAL struct thread thread;
+#endif
 
 // A recorder that makes no round for this long (it is stopped, or its disk hangs) is given up on.
 // Only time spent waiting counts, so stopping the program and the recorder together is harmless.
@@ -92,6 +97,34 @@ uint32_t affordable_banks(uint64_t limit) {
     return banks ? banks : 1;
 }
 
+struct shared *map_rings(long file, struct shared *before) {
+    // The mapping keeps this lock, in forks too, so the recorder can tell when the last has gone.
+    struct flock in_use = {.l_type = F_RDLCK};
+    kernel(SYS_fcntl, file, F_OFD_SETLK, &in_use);
+    struct rlimit limit = {RLIM_INFINITY, RLIM_INFINITY};
+    kernel(SYS_prlimit64, 0, RLIMIT_AS, 0, &limit);
+    if (!before)
+        shim.banks = affordable_banks(limit.rlim_cur);
+    size_t size = offsetof(struct shared, banks) + shim.banks * sizeof(struct bank);
+    long address = kernel(SYS_mmap, before, size, PROT_READ | PROT_WRITE,
+                          MAP_SHARED | MAP_NORESERVE | (before ? MAP_FIXED : 0), file);
+    kernel(SYS_close, file);
+    if (address < 0)
+        return NULL;
+    kernel(SYS_madvise, address, size, MADV_DONTDUMP);
+    return (struct shared *)address;
+}
+
+void use_rings(struct shared *shared) {
+    shim.shared = shared;
+    shim.stacks = shared->control.stacks;
+    shim.max_depth = (shared->control.max_depth - 1) % MAX_DEPTH + 1;
+    shim.clock = shared->control.clock;
+    shim.tick_origin = shared->control.tick_origin;
+    atomic_thread_fence(memory_order_release);
+    shim.control = &shared->control;
+}
+
 void give_banks_back(uint64_t limit) {
     uint32_t mapped = shim.banks, kept = affordable_banks(limit);
     if (sandboxed() || kept >= mapped ||
@@ -137,6 +170,8 @@ static bool claim(struct ring *ring) {
         .lane = &shim.shared->lanes[identity->process % LANES].turn,
         .turn = UINT64_MAX,
         .process = identity->process,
+        .tid = ATTACHED ? tid_in_descriptor() : 0,
+        .session = shim.session,
     };
     slot->process = identity->process;
     slot->parent = identity->parent;
@@ -148,12 +183,17 @@ static bool claim(struct ring *ring) {
     return true;
 }
 
+static bool is_claimed(const struct ring *ring) {
+    return ring->slot && ring->process == shim.identity->process && ring->session == shim.session &&
+           is_this_threads(ring);
+}
+
 // Brings a ring up to date after a fork, an unloaded library, or a new recording window.
 bool refresh_ring(struct ring *ring) {
     static _Atomic uint32_t latest_window;
     if (shim.control->closed)
         return false;
-    if ((!ring->slot || ring->process != shim.identity->process) && !claim(ring))
+    if (!is_claimed(ring) && !claim(ring))
         return false;
     ring->window = window();
     if (latest_window != ring->window) { // while off, we did not watch for unloading
@@ -205,9 +245,15 @@ bool make_room(struct ring *ring, uint32_t words) {
     return true;
 }
 
+const void *await_answer(void) {
+    struct ring *ring = &thread.rings[0];
+    return is_claimed(ring) && wait_until_used_is(ring, 0) && !shim.control->closed ? ring->words
+                                                                                    : NULL;
+}
+
 void name_thread(const char *name) {
     struct ring *ring = &thread.rings[0];
-    if (ring->slot && ring->process == shim.identity->process) {
+    if (is_claimed(ring)) {
         memset(ring->slot->name, 0, sizeof ring->slot->name);
         memcpy(ring->slot->name, name, text_length(name, sizeof ring->slot->name - 1));
     }

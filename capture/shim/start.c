@@ -6,8 +6,6 @@
 #include "ring.h"
 
 #include <fcntl.h>
-#include <sys/mman.h>
-#include <sys/resource.h>
 #include <sys/stat.h>
 
 const char *const allocator_names[] = {
@@ -26,6 +24,7 @@ static void stand_aside(void) {
     // AddressSanitizer stops a program in which a library with a name comes before its own, lest
     // that library keep calls from it. We keep none.
     own_library()->l_name = "";
+    shim.sanitized = true;
 }
 
 static void find_allocator(void) {
@@ -65,20 +64,7 @@ static struct shared *map_shared(void) {
     if (file < 0)
         return NULL;
     memcpy(shim.rings_path, path, text_length(path, sizeof shim.rings_path - 1));
-    // The mapping keeps this lock, in forks too, so the recorder can tell when the last has gone.
-    struct flock in_use = {.l_type = F_RDLCK};
-    kernel(SYS_fcntl, file, F_OFD_SETLK, &in_use);
-    struct rlimit limit = {RLIM_INFINITY, RLIM_INFINITY};
-    kernel(SYS_prlimit64, 0, RLIMIT_AS, 0, &limit);
-    shim.banks = affordable_banks(limit.rlim_cur);
-    size_t size = offsetof(struct shared, banks) + shim.banks * sizeof(struct bank);
-    long address =
-        kernel(SYS_mmap, 0, size, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_NORESERVE, file);
-    kernel(SYS_close, file);
-    if (address < 0)
-        return NULL;
-    kernel(SYS_madvise, address, size, MADV_DONTDUMP);
-    return (struct shared *)address;
+    return map_rings(file, NULL);
 }
 
 // Fills shim.command, and returns its length.
@@ -122,13 +108,7 @@ static void connect_to_recorder(void) {
     size_t command_length = find_command();
     shim.loader = range_around((void *)loader_address());
     shim.clock_gettime = find_vdso_clock();
-    shim.shared = shared;
-    shim.stacks = shared->control.stacks;
-    shim.max_depth = (shared->control.max_depth - 1) % MAX_DEPTH + 1;
-    shim.clock = shared->control.clock;
-    shim.tick_origin = shared->control.tick_origin;
-    atomic_thread_fence(memory_order_release);
-    shim.control = &shared->control;
+    use_rings(shared);
     uint64_t pools_off = python_uses_malloc();
     record_text(RECORD_COMMAND, &pools_off, 1, shim.command, command_length);
 }

@@ -33,10 +33,13 @@ struct state {
     _Atomic uint32_t filters; // seccomp filters that might object to the shim's system calls
 
     // The same as `real`, and set also when the allocator is a sanitizer's. The shim then stands
-    // aside: it hands each call on, and leaves no frame of its own on the stack.
+    // aside: it hands each call on, and leaves no frame of its own on the stack. It does that too
+    // for a library whose own entry points it has patched.
     struct allocator next;
-    struct shared *shared;                              // NULL with no recorder
-    _Atomic uint32_t banks;                             // how many are mapped
+    bool sanitized;
+    uint64_t session;       // differs for each time that heaptape attaches
+    struct shared *shared;  // NULL with no recorder
+    _Atomic uint32_t banks; // how many are mapped
     int (*clock_gettime)(clockid_t, struct timespec *); // the vDSO's, if there is one
     const char *own_path;                               // as LD_PRELOAD has it
     char rings_path[64];

@@ -258,7 +258,8 @@ static uintptr_t main_stack_size = USUAL_STACK;
 
 static size_t unwinder_size(void) {
     size_t per_frame = sizeof(struct frame) + sizeof(struct step) + 3 * sizeof(struct check);
-    return (sizeof(struct unwinder) + shim.max_depth * per_frame + 63) & -64;
+    size_t depth = ATTACHED ? MAX_DEPTH : shim.max_depth; // a later recording may want more
+    return (sizeof(struct unwinder) + depth * per_frame + 63) & -64;
 }
 
 static void *map_unwinders(size_t count) {

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -25,8 +26,9 @@ func harmless(t *testing.T, want int, words ...string) recording {
 
 func sameAsAlone(t *testing.T, words ...string) recording {
 	t.Helper()
-	alone, r := run(t, append([]string{"env"}, words...)...), record(t, words...)
-	programs, _, _ := strings.Cut(r.stderr, "heaptape: recorded")
+	plain := slices.DeleteFunc(slices.Clone(words), func(word string) bool { return word == "--no-patch" })
+	alone, r := run(t, append([]string{"env"}, plain...)...), record(t, words...)
+	programs, _, _ := strings.Cut(regexp.MustCompile(`(?m)^heaptape: recording .*\n`).ReplaceAllString(r.stderr, ""), "heaptape: recorded")
 	testkit.Equal(t, "behaviour", outcome{r.stdout, programs, r.status}, alone)
 	if alone.status == 99 {
 		t.Errorf("the program failed: %s", alone.stderr)

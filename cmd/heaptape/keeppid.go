@@ -133,7 +133,7 @@ func runRecorder() error {
 		return sendErr
 	}
 	releaseDescriptors()
-	warnings := finishTrace(recording, file)
+	warnings, _ := finishTrace(recording.Finish, file)
 	warn(warnings)
 	suggest("heaptape", "report", job.Trace)
 	return nil

@@ -65,7 +65,7 @@ func newRoot() *cobra.Command {
 		DisableAutoGenTag: true,
 	}
 	cobra.EnableCommandSorting = false
-	root.AddCommand(runCommand(), recordCommand(), pauseCommand(), resumeCommand(), reportCommand(), pprofCommand(),
+	root.AddCommand(runCommand(), recordCommand(), attachCommand(), pauseCommand(), resumeCommand(), reportCommand(), pprofCommand(),
 		replayCommand(), tuneCommand(), checkCommand(), diffCommand(), dumpCommand(), convertCommand(), recorderCommand())
 	root.AddCommand(buildCommands...)
 	return root

@@ -51,8 +51,12 @@ func (f *recordFlags) add(command *cobra.Command) {
 		}
 		return nil
 	}
+	command.Flags().SetInterspersed(false)
+	f.addOptions(command)
+}
+
+func (f *recordFlags) addOptions(command *cobra.Command) {
 	flags := command.Flags()
-	flags.SetInterspersed(false)
 	flags.StringVarP(&f.path, "output", "o", "", "the trace `file`, or a directory for it (default: PROGRAM.DATE-TIME"+traceSuffix+")")
 	flags.BoolVar(&f.force, "force", false, "overwrite an existing trace")
 	f.stacks = "on"
@@ -61,21 +65,30 @@ func (f *recordFlags) add(command *cobra.Command) {
 	flags.Var(timeFlag(&f.options.Delay), "delay", "start recording after this long")
 	flags.Var(timeFlag(&f.options.Duration), "duration", "finish the trace this long after recording starts; the program runs on")
 	flags.BoolVar(&f.options.Paused, "paused", false, "start with recording off, until 'heaptape resume'")
+	flags.BoolVar(&f.options.NoPatch, "no-patch", false, "leave an allocator that is linked into the program alone, and unrecorded")
 	flags.Var(sizeFlag(&f.maxSize), "max-size", "finish the trace at this size; the program runs on")
 }
 
-// prepare checks the flags, finds the program and creates the trace.
-func (f *recordFlags) prepare(name string) (executable string, file *os.File, err error) {
+// check completes the options.
+func (f *recordFlags) check() error {
 	if f.options.MaxDepth < 1 || f.options.MaxDepth > 1024 {
-		return "", nil, fmt.Errorf("--max-depth must be from 1 to 1024, not %d", f.options.MaxDepth)
+		return fmt.Errorf("--max-depth must be from 1 to 1024, not %d", f.options.MaxDepth)
 	} else if f.path == "-" {
-		return "", nil, errors.New("the trace cannot go to standard output, which is the program's; give -o a file")
+		return errors.New("the trace cannot go to standard output, which is the program's; give -o a file")
 	} else if f.options.Paused && f.options.Delay > 0 {
-		return "", nil, errors.New("--paused waits for `heaptape resume` and --delay for a time; give one of them")
+		return errors.New("--paused waits for `heaptape resume` and --delay for a time; give one of them")
 	}
 	f.options.Stacks = map[string]capture.Stacks{"all": capture.StacksOnAll, "off": capture.StacksOff}[f.stacks]
 	f.options.MaxSize = int64(f.maxSize)
 	f.options.Notify = tell
+	return nil
+}
+
+// prepare checks the flags, finds the program and creates the trace.
+func (f *recordFlags) prepare(name string) (executable string, file *os.File, err error) {
+	if err := f.check(); err != nil {
+		return "", nil, err
+	}
 	executable, err = exec.LookPath(name)
 	if err != nil && !errors.Is(err, exec.ErrDot) {
 		return "", nil, cannotRun(name, err)
@@ -109,7 +122,7 @@ func (f *recordFlags) record(arguments []string, then func(path string)) error {
 	if f.options.Paused {
 		suggest("heaptape", "resume", file.Name())
 	}
-	warnings := finishTrace(recording, file)
+	warnings, _ := finishTrace(recording.Finish, file)
 	if !f.reports {
 		warn(warnings)
 	}
@@ -120,15 +133,16 @@ func (f *recordFlags) record(arguments []string, then func(path string)) error {
 }
 
 // finishTrace waits for a trace, closes it, says what is in it, and returns its warnings.
-func finishTrace(recording *capture.Recording, file *os.File) (warnings []string) {
-	summary, err := recording.Finish()
-	if err := errors.Join(err, file.Close()); err != nil {
+func finishTrace(finish func() (capture.Summary, error), file *os.File) (warnings []string, written bool) {
+	summary, err := finish()
+	err = errors.Join(err, file.Close())
+	if err != nil {
 		say("%v", err)
 	} else {
 		say("recorded %s from %s in %s (%s)", units.Plural(summary.Calls, "call"), units.Plural(summary.Processes, "process"),
 			file.Name(), units.Bytes(uint64(summary.Bytes)))
 	}
-	return summary.Warnings
+	return summary.Warnings, err == nil
 }
 
 func (f *recordFlags) create(program string) (*os.File, error) {

@@ -45,7 +45,8 @@ func TestFirstCallMayComeFromAnywhere(t *testing.T) {
 func TestLinkedInJemalloc(t *testing.T) {
 	t.Parallel()
 	program := testkit.Compile(t, "early.c", library(t, "plugin.c"), testkit.Library(t, "libjemalloc_pic.a"), "-lm")
-	unharmed(t, "has jemalloc linked in", program)
+	unharmed(t, "has jemalloc linked in", "--no-patch", program)
+	testkit.Equal(t, "warnings", sameAsAlone(t, program).Trace.Warnings, "[]")
 }
 
 func TestAllocatorsWithVersions(t *testing.T) {

@@ -20,20 +20,27 @@ import (
 	"syscall"
 )
 
-// A Part is one library or program, made from all the .c files of a directory.
+// A Part is one library or program, made from the .c files of a directory.
 type Part struct {
 	Name   string // with %s for a digest of the source, so that a stale build is never used
 	Source fs.FS
 	Flags  []string
+	Omit   []string // the .c files that are not for this part
+}
+
+// Sources returns the names of the files to compile.
+func (p Part) Sources() []string {
+	names, _ := fs.Glob(p.Source, "*.c")
+	return slices.DeleteFunc(names, func(name string) bool { return slices.Contains(p.Omit, name) })
 }
 
 // Parts lists those that have been defined, for a package to ship.
 var Parts []Part
 
 // Define returns a part whose source is a directory of some embedded files.
-func Define(name string, files fs.FS, directory string, flags ...string) Part {
+func Define(name string, files fs.FS, directory string, omit []string, flags ...string) Part {
 	source, _ := fs.Sub(files, directory)
-	Parts = append(Parts, Part{name, source, flags})
+	Parts = append(Parts, Part{name, source, flags, omit})
 	return Parts[len(Parts)-1]
 }
 
@@ -81,8 +88,7 @@ func (p Part) Build(compiler, path string, extraFlags ...string) error {
 	if err := os.CopyFS(work, p.Source); err != nil {
 		return err
 	}
-	sources, _ := fs.Glob(p.Source, "*.c")
-	words := slices.Concat(strings.Fields(compiler), []string{"-o", "built"}, sources, p.Flags, extraFlags)
+	words := slices.Concat(strings.Fields(compiler), []string{"-o", "built"}, p.Sources(), p.Flags, extraFlags)
 	command := exec.Command(words[0], words[1:]...)
 	command.Dir = work
 	if output, err := command.CombinedOutput(); errors.Is(err, exec.ErrNotFound) || errors.Is(err, fs.ErrNotExist) {

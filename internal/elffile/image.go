@@ -76,6 +76,17 @@ func (f *File) dynamicTags() (map[elf.DynTag]uint64, error) {
 	return tags, nil
 }
 
+// LoaderSymbols returns the dynamic symbols, from the null one, and the address of their table.
+func (f *File) LoaderSymbols() (symbols []elf.Symbol, table uint64) {
+	Guard(func() (err error) {
+		tags, _ := f.dynamicTags()
+		table = tags[elf.DT_SYMTAB]
+		symbols, err = f.loaderSymbols()
+		return err
+	})
+	return symbols, table
+}
+
 // loaderSymbols reads the dynamic symbols through PT_DYNAMIC.
 func (f *File) loaderSymbols() ([]elf.Symbol, error) {
 	if f.Class != elf.ELFCLASS64 {

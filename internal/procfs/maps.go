@@ -10,12 +10,12 @@ import (
 // A Region is a line of /proc/PID/maps.
 type Region struct {
 	Span
-	Offset                       uint64
-	Readable, Executable, Shared bool
-	Accessible                   bool // in any way
-	Device                       string
-	Inode                        uint64
-	Path                         string // without DeletedMark
+	Offset                                 uint64
+	Readable, Writable, Executable, Shared bool
+	Accessible                             bool // in any way
+	Device                                 string
+	Inode                                  uint64
+	Path                                   string // without DeletedMark
 }
 
 // DeletedMark follows, in /proc, the path of a file that has been deleted.
@@ -52,7 +52,7 @@ func parseRegions(text string) (regions []Region) {
 		}
 		regions = append(regions, Region{
 			Span: Span{number(start, 16), number(end, 16)}, Offset: number(fields[2], 16),
-			Readable: strings.Contains(fields[1], "r"), Executable: strings.Contains(fields[1], "x"), Shared: strings.Contains(fields[1], "s"),
+			Readable: strings.Contains(fields[1], "r"), Writable: strings.Contains(fields[1], "w"), Executable: strings.Contains(fields[1], "x"), Shared: strings.Contains(fields[1], "s"),
 			Accessible: !strings.HasPrefix(fields[1], "---"),
 			Device:     fields[3], Inode: number(fields[4], 10), Path: strings.TrimSuffix(strings.TrimLeft(fields[5], " "), DeletedMark),
 		})

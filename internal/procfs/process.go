@@ -67,7 +67,7 @@ func Namespace(pid int) uint32 {
 
 // InnerID returns the ID that a process or a thread has in its own pid namespace, or zero.
 func InnerID(id int) (inner uint32) {
-	for _, outermostFirst := range strings.Fields(Status(id).value("NSpid")) {
+	for _, outermostFirst := range strings.Fields(Status(id).Text("NSpid")) {
 		fmt.Sscan(outermostFirst, &inner)
 	}
 	return inner

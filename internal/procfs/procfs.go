@@ -22,14 +22,15 @@ func Status[ID int | uint32](pid ID) Sizes {
 
 // Bytes finds a line such as "VmHWM: 12 kB" by its key, and returns the bytes, or zero.
 func (s Sizes) Bytes(key string) (n uint64) {
-	fmt.Sscan(s.value(key), &n)
+	fmt.Sscan(s.Text(key), &n)
 	return n << 10
 }
 
-func (s Sizes) value(key string) string {
+// Text returns what follows a key, or "".
+func (s Sizes) Text(key string) string {
 	for line := range bytes.Lines(s) {
 		if rest, found := bytes.CutPrefix(line, []byte(key+":")); found {
-			return string(rest)
+			return string(bytes.TrimSpace(rest))
 		}
 	}
 	return ""

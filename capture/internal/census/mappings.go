@@ -40,6 +40,13 @@ func (m *Mappings) Add(start, size uint64, stack trace.StackID) {
 	}
 }
 
+// Disown drops the mapping that holds an address, if there is one.
+func (m *Mappings) Disown(address uint64) {
+	if i := m.from(address); i < len(*m) && (*m)[i].Start <= address {
+		*m = slices.Delete(*m, i, i+1)
+	}
+}
+
 // Remove takes a call of munmap, which may cut a mapping short, or in two.
 func (m *Mappings) Remove(start, size uint64) {
 	gone, ok := wholePages(start, size)

@@ -70,7 +70,7 @@ func gainsPrivileges(path string) bool {
 func isGo(file *elffile.File) bool { return file.Section(".go.buildinfo") != nil }
 
 // BlindSpot says why a program with the shim in it may allocate unseen, or returns "".
-func BlindSpot(path string, pythonMalloc bool) string {
+func BlindSpot(path string, pythonMalloc, isHooked bool) string {
 	file, err := elffile.Open(path)
 	if err != nil {
 		return ""
@@ -90,9 +90,9 @@ func BlindSpot(path string, pythonMalloc bool) string {
 		}
 		allocator = "its own malloc"
 	}
-	if allocator != "" {
+	if allocator != "" && !isHooked {
 		return "has " + allocator + " linked in, and calls to that are not in the trace; " +
-			"build it with the system allocator, or link the allocator as a shared library"
+			"keep its symbols or its debug file, and do not give --no-patch; or have it report its calls by heaptape's header or crate"
 	}
 	if strings.HasPrefix(filepath.Base(path), "python") && !pythonMalloc {
 		return "keeps objects of up to 512 bytes in its own pools; set PYTHONMALLOC=malloc to see each of them"

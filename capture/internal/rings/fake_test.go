@@ -34,7 +34,9 @@ func (s *stage) ProcessBegan(Birth) {}
 func (s *stage) ThreadNamed(id trace.ThreadID, name string) {
 	s.hear("%s is now %s", s.names[id-1], name)
 }
-func (s *stage) ThreadsEnded(Number)                         {}
+func (s *stage) ThreadsEnded(Number)            {}
+func (s *stage) Answer(Number, Question) []byte { return nil }
+
 func (s *stage) StackID(_ Number, hash uint64) trace.StackID { return trace.StackID(hash) }
 func (s *stage) Note(number Number, note Note)               { s.hear("%d notes %T", number, note) }
 func (s *stage) hear(format string, arguments ...any) {

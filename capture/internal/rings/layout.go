@@ -46,6 +46,9 @@ const (
 	recordUnmap
 	recordControl
 	recordSetting
+	recordQuestion
+	recordReady
+	recordExiting
 )
 
 const (
@@ -84,15 +87,15 @@ type slot struct {
 }
 
 type control struct {
-	window                 atomic.Uint32
-	version                uint32
-	stacks                 StacksMode
-	maxDepth               uint32
-	clock                  ClockMode
-	closed                 atomic.Uint32
-	tickOrigin, procDevice uint64
-	procNamespace          uint32
-	_                      [20]byte
+	window                  atomic.Uint32
+	version                 uint32
+	stacks                  StacksMode
+	maxDepth                uint32
+	clock                   ClockMode
+	closed                  atomic.Uint32
+	tickOrigin, procDevice  uint64
+	procNamespace, patching uint32
+	_                       [16]byte
 
 	recorder, sleeping atomic.Uint32
 	rounds, now        atomic.Uint64

@@ -24,7 +24,7 @@ func TestLayoutIsTheShims(t *testing.T) {
 		"PROTOCOL_VERSION": protocolVersion, "SLOTS": Slots, "MAX_DEPTH": MaxDepth, "MAX_TEXT": maxText, "LANES": laneCount,
 		"SMALL_RING_WORDS": smallRingWords, "LARGE_RING_WORDS": largeRingWords, "NO_MODULE >> 32": NoModule >> 32,
 		"RECORD_MALLOC": trace.Malloc, "RECORD_RESIZING": trace.Resizing, "RECORD_TURN": recordTurn, "RECORD_EXEC": recordExec,
-		"RECORD_REAPED": recordReaped, "RECORD_WINDOW": recordWindow, "RECORD_SETTING": recordSetting, "CUT_UNREADABLE": trace.CutUnreadable,
+		"RECORD_REAPED": recordReaped, "RECORD_WINDOW": recordWindow, "RECORD_EXITING": recordExiting, "PATCHED_LIBRARY": PatchedLibrary, "CUT_UNREADABLE": trace.CutUnreadable,
 		"OBSTACLE_FILTER": FatalFilter, "OBSTACLE_ADDRESS_LIMIT": AddressLimit, "BYPASS_IMPORT": Import, "BYPASS_LOOK_UP": LookUp,
 		"STACKS_ALL": StacksOnAll, "TICKS_TSC": Counter, "CLOSED_BY_SHIM": closedByShim,
 

@@ -173,6 +173,19 @@ func (m *Merger) Active() iter.Seq[Thread] {
 	}
 }
 
+// EndThreads is for a shim that cannot have the kernel mark its threads' ends. The next drain frees the
+// slots of those that have ended.
+func (m *Merger) EndThreads(hasEnded func(Thread) bool) {
+	for _, r := range m.rings {
+		if hasEnded(r.thread.Thread) {
+			r.slot.alive.Or(futexOwnerDied)
+		}
+	}
+}
+
+// Threads returns how many rings are in use.
+func (m *Merger) Threads() int { return len(m.rings) }
+
 // HasThreads says whether any thread of a process has a ring.
 func (m *Merger) HasThreads(number Number) bool {
 	return m.processes[number] != nil && len(m.processes[number].threads) > 0

@@ -17,7 +17,8 @@ import (
 const Variable = "HEAPTAPE_RINGS"
 
 const (
-	memoryName = "heaptape-rings"
+	// MemoryName is that of the memfd.
+	MemoryName = "heaptape-rings"
 	memorySize = int64(unsafe.Sizeof(shared{}))
 )
 
@@ -36,6 +37,7 @@ type Settings struct {
 	Stacks   StacksMode
 	MaxDepth int
 	Clock    ClockMode
+	Patching bool // ask about allocators that are linked in
 }
 
 // Memory is a memfd: it has no name to leave behind, is not limited by the size of /dev/shm, and
@@ -52,11 +54,15 @@ type Memory struct {
 
 // New makes the memory for one recording, with recording off.
 func New(settings Settings) (*Memory, error) {
-	fd, err := unix.MemfdCreate(memoryName, unix.MFD_CLOEXEC|unix.MFD_ALLOW_SEALING)
+	fd, err := unix.MemfdCreate(MemoryName, unix.MFD_CLOEXEC|unix.MFD_ALLOW_SEALING)
 	if err != nil {
 		return nil, fmt.Errorf("cannot create shared memory: %w", err)
 	}
-	file := os.NewFile(uintptr(fd), memoryName)
+	return Adopt(os.NewFile(uintptr(fd), MemoryName), settings)
+}
+
+// Adopt is like New, with an empty memfd that allows sealing. It closes that if it fails.
+func Adopt(file *os.File, settings Settings) (*Memory, error) {
 	if err := prepareFile(file); err != nil {
 		file.Close()
 		return nil, fmt.Errorf("cannot size %d MiB of shared memory (is `ulimit -f` set?): %w", memorySize>>20, err)
@@ -72,6 +78,9 @@ func New(settings Settings) (*Memory, error) {
 	m.clock, m.tickOrigin, m.procDevice = settings.Clock, m.Clock.origin, proc.Dev
 	if procfs.Self() == os.Getpid() {
 		m.procNamespace = procfs.Namespace(os.Getpid())
+	}
+	if settings.Patching {
+		m.patching = 1
 	}
 	m.stopMarking = m.markIfWeDie()
 	return m, nil
@@ -106,6 +115,18 @@ func (m *Memory) Close() {
 	m.stopMarking()
 	unix.Munmap(m.mapping)
 	m.File.Close()
+}
+
+// Empty gives the rings' pages back, for a process that will keep the memory mapped. The first page
+// stays, which says that the recording is over.
+func (m *Memory) Empty() {
+	page := int64(os.Getpagesize())
+	unix.Fallocate(int(m.File.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, page, memorySize-page)
+}
+
+// Closing returns what to write, and how far from the start, to end a recording whose recorder has died.
+func Closing() map[uint64]uint32 {
+	return map[uint64]uint32{uint64(unsafe.Offsetof(control{}.window)): 0, uint64(unsafe.Offsetof(control{}.closed)): closedByRecorder}
 }
 
 // Address returns the value for [Variable].

@@ -3,6 +3,7 @@ package rings
 import (
 	"cmp"
 	"slices"
+	"unsafe"
 
 	"github.com/heaptape/heaptape/capture/trace"
 )
@@ -19,6 +20,8 @@ type Listener interface {
 	ThreadsEnded(process Number)
 	// Note passes on a record that is no heap call.
 	Note(process Number, note Note)
+	// Answer returns the reply to a question, which must fit in a small ring.
+	Answer(process Number, question Question) []byte
 	// StackID returns the stack that an earlier Stack note gave a hash.
 	StackID(process Number, hash uint64) trace.StackID
 	// Events passes on events in causal order. The slice is used again afterwards.
@@ -242,6 +245,8 @@ func (m *Merger) passNote(r *ring) {
 		m.abandon(r)
 	case Reaped: // the child's own last notes may be in a ring that is yet to be read
 		m.reaped = append(m.reaped, reapedBy{r.process.number, note})
+	case Question:
+		copy(unsafe.Slice((*byte)(unsafe.Pointer(&r.words[0])), 8*smallRingWords), m.listener.Answer(r.process.number, note))
 	default:
 		m.listener.Note(r.process.number, note)
 	}

@@ -99,10 +99,37 @@ type Control trace.Control
 // A Setting is a variable of the environment that an allocator may read, as NAME=VALUE.
 type Setting string
 
+// A Question asks whether a starting program has an allocator to patch. Its writer waits for the answer.
+type Question struct {
+	ExecutableBias, LibraryBias uint64
+	Trampolines                 uint64 // where they can go; zero the first time
+	Library                     string // the allocator's, if the program uses an interface of that library's own
+}
+
+// Ready says that the shim's start-up is over.
+type Ready struct {
+	Patched Patched
+	Wrapped bool // the program reports its allocator's calls itself, by the header or the crate
+}
+
+// Patched says whose entry points the shim has patched. The values are the shim's.
+type Patched uint8
+
+// The places.
+const (
+	PatchedNothing Patched = iota
+	PatchedExecutable
+	PatchedLibrary
+)
+
+// Exiting says that the program has run its last destructor. Its writer waits until this has been read.
+type Exiting struct{}
+
 // noteFields is how many words each kind of note has between its first and its text or addresses.
 var noteFields = map[uint8]uint32{
 	recordStack: 2, recordModule: 4, recordCommand: 1, recordExec: 4, recordExecFailed: 4,
 	recordUnload: 0, recordReaped: 3, recordBypass: 1, recordMap: 3, recordUnmap: 2, recordControl: 3, recordSetting: 0,
+	recordQuestion: 3, recordReady: 2, recordExiting: 0,
 }
 
 // readNote reads the record at a ring's tail, and returns nil if it is no sound note.
@@ -155,6 +182,12 @@ func (m *Merger) decodeNote(kind uint8, fields []uint64, text []byte) Note {
 		return Control{Time: m.memory.Clock.microseconds(fields[0]), Parameter: int64(fields[1]), Value: int64(fields[2])}
 	case recordSetting:
 		return Setting(text)
+	case recordQuestion:
+		return Question{fields[0], fields[1], fields[2], string(text)}
+	case recordReady:
+		return Ready{Patched(fields[0]), fields[1] != 0}
+	case recordExiting:
+		return Exiting{}
 	}
 	return Unloaded{}
 }

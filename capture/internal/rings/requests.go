@@ -60,7 +60,7 @@ func Ask(target string, r Request) error {
 
 const (
 	anyProcess = "/proc/[0-9]*/fd"
-	MemoryLink = "/memfd:" + memoryName // how /proc shows the memory
+	MemoryLink = "/memfd:" + MemoryName // how /proc shows the memory
 )
 
 func findMemory(target string) *os.File {

@@ -23,7 +23,7 @@ import (
 var runnerFiles embed.FS
 
 // Native is the runner in C.
-var Native = cbuild.Define("runner-%s", runnerFiles, "native", "-O2", "-std=gnu11", "-Wl,-z,now", "-pthread", "-ldl")
+var Native = cbuild.Define("runner-%s", runnerFiles, "native", nil, "-O2", "-std=gnu11", "-Wl,-z,now", "-pthread", "-ldl")
 
 // setupVariable is the environment variable that holds a runnerSetup, in JSON.
 const setupVariable = "HEAPTAPE_REPLAY_RUNNER"

@@ -1,11 +1,24 @@
-//! simd-json-workload [ROUNDS]: parses three shapes of document, to owned and to borrowed values.
+//! simd-json-workload [ROUNDS [wait]]: parses three shapes of document, to owned and to borrowed values.
+//! With `wait`, it first says "ready" and reads a line, so that a test can attach to it.
 
 use std::fmt::Write;
 use std::hint::black_box;
 
-#[cfg(feature = "smmalloc")]
+#[cfg(all(feature = "smmalloc", not(feature = "heaptape")))]
 #[global_allocator]
 static HEAP: smmalloc::Smalloc = smmalloc::Smalloc::new();
+
+#[cfg(all(feature = "smmalloc", feature = "heaptape"))]
+#[global_allocator]
+static HEAP: heaptape::Recorded<smmalloc::Smalloc> = heaptape::Recorded(smmalloc::Smalloc::new());
+
+#[cfg(feature = "mimalloc")]
+#[global_allocator]
+static HEAP: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+#[cfg(feature = "tikv-jemallocator")]
+#[global_allocator]
+static HEAP: tikv_jemallocator::Jemalloc = tikv_jemallocator::Jemalloc;
 
 /// A fixed sequence, so that every run parses the same documents.
 struct Random(u64);
@@ -72,6 +85,10 @@ fn parse_borrowed(document: &str) {
 
 fn main() {
     let rounds: u32 = std::env::args().nth(1).map_or(20, |text| text.parse().expect("a number of rounds"));
+    if std::env::args().nth(2).is_some() {
+        println!("ready");
+        std::io::stdin().read_line(&mut String::with_capacity(80)).unwrap();
+    }
     let mut random = Random(1);
     let documents = [number_heavy, string_heavy, deeply_nested].map(|write| {
         let mut text = String::new();

@@ -1,0 +1,83 @@
+package main
+
+import (
+	"fmt"
+	"os"
+	"os/signal"
+	"strconv"
+	"strings"
+	"syscall"
+
+	"github.com/heaptape/heaptape/capture"
+	"github.com/heaptape/heaptape/internal/procfs"
+	"github.com/spf13/cobra"
+)
+
+func attachCommand() *cobra.Command {
+	var flags recordFlags
+	command := &cobra.Command{
+		Use:   "attach [flags] PID",
+		Short: "Record a process that is already running",
+		Long: "Record a running process, and those that it forks, until --duration is up, Ctrl-C or SIGTERM.\n" +
+			"The process runs on as it was. Blocks from before are not in the trace.",
+		Example: "  heaptape attach --duration 30s 4242",
+		Args:    cobra.ExactArgs(1),
+		RunE: func(_ *cobra.Command, arguments []string) error {
+			pid, err := strconv.Atoi(arguments[0])
+			if err != nil || pid <= 0 {
+				return fmt.Errorf("%q is no pid; `pgrep NAME` finds one", arguments[0])
+			}
+			return flags.attach(pid)
+		},
+	}
+	flags.addOptions(command)
+	command.Flags().BoolVar(&flags.options.TrustSeccomp, "trust-seccomp", false, "attach although the process's seccomp filter cannot be read, or might kill it")
+	return command
+}
+
+func (f *recordFlags) attach(pid int) error {
+	if err := f.check(); err != nil {
+		return err
+	}
+	name, _ := os.ReadFile(procfs.Path(pid, "comm"))
+	noteInput(os.Stat(procfs.Path(pid, "exe")))
+	file, err := f.create(fmt.Sprintf("%s-%d", strings.Map(fileNameRune, strings.TrimSpace(string(name))), pid))
+	if err != nil {
+		return err
+	}
+	// Caught from before the first change, so that the process is always left with no hooks.
+	stops := make(chan os.Signal, 1)
+	signal.Notify(stops, syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP)
+	outliveBrokenPipes()
+	attachment, err := capture.Attach(pid, file, f.options)
+	if err != nil {
+		discard(file)
+		return err
+	}
+	go func() {
+		<-stops
+		attachment.Stop()
+	}()
+	if f.options.Paused {
+		suggest("heaptape", "resume", file.Name())
+	} else if f.options.Duration == 0 {
+		say("recording; press Ctrl-C to stop")
+	}
+	readable := isRegular(file)
+	warnings, written := finishTrace(attachment.Finish, file)
+	warn(warnings)
+	if !written {
+		return status{code: 2}
+	} else if readable {
+		suggest("heaptape", "report", file.Name())
+	}
+	return nil
+}
+
+// fileNameRune keeps a process's name, which it chooses itself, from choosing a directory.
+func fileNameRune(r rune) rune {
+	if r == '/' || r <= ' ' || r > '~' {
+		return '_'
+	}
+	return r
+}
