@@ -4,10 +4,12 @@ import (
 	"cmp"
 	"fmt"
 	"io"
+	"strings"
 
 	"github.com/heaptape/heaptape/capture/internal/attach"
 	"github.com/heaptape/heaptape/capture/internal/launch"
 	"github.com/heaptape/heaptape/capture/internal/rings"
+	"github.com/heaptape/heaptape/internal/procfs"
 	"github.com/heaptape/heaptape/internal/units"
 )
 
@@ -51,6 +53,9 @@ func Attach(pid int, out io.Writer, options Options) (*Attachment, error) {
 	r.collector.guests = newGuests(target)
 	launch.Watch(pid, r.inbox)
 	r.inbox.Tell(fmt.Sprintf("attached to %d; the longest that one of its threads paused was %s", pid, units.Duration(target.LongestPause)))
+	if children := procfs.Children(pid); len(children) > 0 {
+		r.inbox.Tell(fmt.Sprintf("its children so far are not recorded; attach to each that matters: %s", strings.Trim(fmt.Sprint(children[:min(len(children), 12)]), "[]")))
+	}
 	a := &Attachment{inbox: r.inbox, finished: make(chan struct{})}
 	go func() {
 		defer close(a.finished)
@@ -71,7 +76,7 @@ func detach(target *attach.Process, running []int, how attach.Options) (warnings
 			err = p.Detach()
 			p.Close()
 		}
-		if err != nil && !attach.HasEnded(err) {
+		if err != nil && target.HasShim(pid) {
 			warnings = append(warnings, fmt.Sprintf("process %d keeps the hooks, which record nothing and cost about a nanosecond a call: %v", pid, err))
 		}
 	}

@@ -25,6 +25,7 @@ var benchmarks = []struct {
 	run  func(*bench)
 }{
 	{"record", (*bench).record},
+	{"attach", (*bench).attach},
 	{"startup", (*bench).startup},
 	{"memory", (*bench).memory},
 	{"check", (*bench).check},

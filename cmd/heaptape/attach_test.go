@@ -227,8 +227,7 @@ func TestAttachAcrossNamespacesAndUsers(t *testing.T) {
 	script := `mount -t tmpfs none /mnt; cp "$0" /mnt/app; mount -t tmpfs none /tmp; mount -t tmpfs none /root; mount -t tmpfs none /proc
 		exec setpriv --reuid=65534 --regid=65534 --clear-groups /mnt/app`
 	g := startTarget(t, "unshare", "--pid", "--mount", "--fork", "sh", "-ec", script, testkit.Compile(t, "attachee.c"))
-	children, _ := os.ReadFile(procfs.Path(g.pid, fmt.Sprintf("task/%d/children", g.pid)))
-	fmt.Sscan(string(children), &g.pid)
+	g.pid = procfs.Children(g.pid)[0]
 	a := g.attach()
 	g.order("mft")
 	whole := a.stop()

@@ -58,6 +58,16 @@ func Parent(pid int) (parent int) {
 	return parent
 }
 
+// Children returns the pids of those that a process's first thread has started, if the kernel lists them.
+func Children(pid int) (children []int) {
+	text, _ := os.ReadFile(Path(pid, fmt.Sprintf("task/%d/children", pid)))
+	for word := range strings.FieldsSeq(string(text)) {
+		child, _ := strconv.Atoi(word)
+		children = append(children, child)
+	}
+	return children
+}
+
 // Namespace returns the inode of a process's pid namespace, or zero.
 func Namespace(pid int) uint32 {
 	var status syscall.Stat_t

@@ -20,8 +20,8 @@ var Real = []string{"jq", "sqlite3", "python3", "perl", "rg"}
 // Buffered names more, which make few calls but take large buffers. All but gawk run several threads.
 var Buffered = []string{"gawk", "sort", "xz", "zstd", "pigz", "git"}
 
-// Servers names two programs of ours with pools of threads, which fragment their heaps.
-var Servers = []string{"server.c", "server.py"}
+// Servers names programs with pools of threads, which fragment their heaps.
+var Servers = []string{"server.c", "server.py", "ruby"}
 
 // Environment is what the workloads need set: Python's objects from malloc, and no hash seed or
 // locale to make two runs differ.
@@ -108,6 +108,11 @@ print(len(sorted(json.loads(text), key=lambda row: row["name"])), len(words))`, 
 	case "rg":
 		input, err := writeRecords(directory, 1500*scale)
 		return []string{program, "--no-config", "--json", "--no-mmap", `[a-z]+\d+`, input}, err
+	case "ruby":
+		return []string{program, "-e", fmt.Sprintf(`cache = []; jobs = Array.new(8) { Queue.new }; done = Queue.new;
+			jobs.each { |q| Thread.new { while n = q.pop; rows = Array.new(n) { |i| "#{i}," * (200 + i %% 300) }; cache << rows.last + ".";
+				done << rows.sum { |row| row.count("1") }; rows.clear; GC.start if n > 1000 end } };
+			%d.times { |i| jobs[i %% 8] << (i %% 13 == 0 ? 15000 : 300); done.pop }`, 3*scale)}, nil
 	case "git":
 		return gitRepack(program, directory, scale)
 	}

@@ -344,6 +344,3 @@ func (p *Process) write(address uint64, value any) error {
 }
 
 var errEnded = errors.New("it has ended, or has started another program")
-
-// HasEnded says whether an error means that the program is no longer there to be changed.
-func HasEnded(err error) bool { return errors.Is(err, errEnded) }

@@ -249,3 +249,10 @@ func (p *Process) IsShimIn(memory *os.File) bool {
 	memory.ReadAt(found, int64(p.image.base))
 	return bytes.Equal(found, p.image.content[:header])
 }
+
+// HasShim is like IsShimIn, for a pid.
+func (p *Process) HasShim(pid int) bool {
+	memory, _ := os.Open(procfs.Path(pid, "mem"))
+	defer memory.Close()
+	return p.IsShimIn(memory)
+}

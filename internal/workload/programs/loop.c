@@ -1,6 +1,8 @@
-// loop THREADS CALLS: each thread keeps 64 blocks and replaces them in turn, a few frames deep.
+// loop THREADS CALLS [wait]: each thread keeps 64 blocks and replaces them in turn, a few frames
+// deep. With `wait`, it first waits for its input to end.
 #include <pthread.h>
 #include <stdlib.h>
+#include <unistd.h>
 
 static long rounds;
 
@@ -25,8 +27,10 @@ static void *work(void *unused) {
 }
 
 int main(int argc, char **argv) {
-    int count = argc == 3 ? atoi(argv[1]) : 0;
+    int count = argc >= 3 ? atoi(argv[1]) : 0;
     if (count < 1 || count > 1000)
+        return 2;
+    if (argc > 3 && read(0, &(char){0}, 1) < 0)
         return 2;
     rounds = atol(argv[2]) / 2 / count;
     pthread_t threads[1000];
