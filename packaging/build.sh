@@ -14,7 +14,9 @@ CGO_ENABLED=0 go build -trimpath -ldflags='-s -w' -o "$prefix/bin/heaptape" ./cm
 CGO_ENABLED=0 go run -trimpath -tags packaging ./cmd/heaptape stage "$prefix"
 gzip -9n "$prefix"/share/man/man1/*
 mkdir -p "$docs" "$out"
-cp -r README.md docs "$docs/"
+cp -r README.md docs include "$docs/"
+mkdir "$docs/rust"
+cp -r rust/Cargo.toml rust/src "$docs/rust/"
 cp -r testdata/examples "$docs/"
 {
   cat LICENSE

@@ -143,3 +143,23 @@ func TestTheHugePageFigureIsTheRealHeaps(t *testing.T) {
 	}
 	nearMiB(t, "measured", got.PeakRSSBytes, 42)
 }
+
+func TestAnAllocatorsTimersFollowTheRecordedTime(t *testing.T) {
+	t.Parallel()
+	testkit.Library(t, "libjemalloc.so.2")
+	// It frees 64 MiB, and goes on making calls. jemalloc gives pages back over ten seconds.
+	for seconds, want := range map[int]bool{0: true, 60: false} {
+		text := &strings.Builder{}
+		text.WriteString("heaptape-text 1\n")
+		for _, call := range []string{"malloc size=1048576", "free"} {
+			for i := range 64 {
+				fmt.Fprintf(text, "%s addr=%d\n", call, i+1)
+			}
+		}
+		for i := range 100000 {
+			fmt.Fprintf(text, "malloc time=%d size=65536 addr=1\nfree time=%[1]d addr=1\n", 10*seconds*i+1)
+		}
+		r := replayOf(t, write(t, "x.txt", text.String()+"end\n"), "--allocator=jemalloc", "--runs=1")
+		testkit.Equal(t, fmt.Sprint("it keeps much after ", seconds, " s"), r.Allocators[0].FinalRSSBytes > 16<<20, want)
+	}
+}

@@ -52,6 +52,7 @@ type planner struct {
 
 	calls     uint64
 	live      uint64
+	nextTick  int64 // when the allocator's clock is next set
 	batchTime int64 // when this batch's first call was recorded
 	phase     uint32
 	active    []*worker
@@ -250,7 +251,7 @@ func (p *planner) exit(thread int) {
 
 // makeRoom ends the batch if another call might not fit.
 func (p *planner) makeRoom() error {
-	const mostPerCall, mostSpawns = 5, 512
+	const mostPerCall, mostSpawns = 6, 512
 	if len(p.Ops)+p.pending > p.batchLimit-mostPerCall || len(p.Tasks)+len(p.active) >= protocol.BatchTasks || p.spawns >= mostSpawns {
 		return p.endBatch(false)
 	}
@@ -291,6 +292,11 @@ func (p *planner) emit(w *worker, o *blocks.Op, planned protocol.Op) {
 }
 
 func (p *planner) keepPace(w *worker, o *blocks.Op) {
+	const tick = 1000
+	if p.options.Speed != 1 && !p.options.Verify && o.Time >= p.nextTick && p.survey.End > p.survey.Start {
+		p.nextTick = o.Time + tick
+		p.emit(w, o, protocol.Op{Header: protocol.OpClock, Size: uint64(max(0, o.Time-p.survey.Start)) * 1000})
+	}
 	if p.options.Speed > 0 && o.Time > w.time {
 		w.time = o.Time
 		p.emit(w, o, protocol.Op{Header: protocol.OpSleep, Size: uint64(float64(max(0, o.Time-p.survey.Start)) * 1000 / p.options.Speed)})

@@ -41,6 +41,7 @@ const (
 	OpOldSize        // size
 	OpTouch          // block, size: write its start, after a call with FlagSparse
 	OpControl        // size: mallopt's parameter, or 0 for malloc_trim, above a 32-bit value. Only for the C runner
+	OpClock          // size: the recorded time, in nanoseconds, for the allocator's timers. Likewise
 	OpKinds          // how many there are
 
 	FlagAwaited = 1 << 16 // another thread has an OpWait for this op

@@ -43,7 +43,7 @@ func (r *runner) runOther(thread allocator.Thread, o *protocol.Op) *protocol.Op 
 	case protocol.OpWait:
 		await(&r.batch.Op[o.Size])
 		return o
-	case protocol.OpControl:
+	case protocol.OpControl, protocol.OpClock:
 		return o
 	case protocol.OpTouch:
 		r.touchStart(o)

@@ -18,7 +18,7 @@ func (r *runner) runObserved(thread allocator.Thread, ops []protocol.Op) {
 		case protocol.OpWait:
 			await(&r.batch.Op[o.Size])
 			continue
-		case protocol.OpControl:
+		case protocol.OpControl, protocol.OpClock:
 			continue
 		case protocol.OpTouch:
 			r.touchStart(o)

@@ -44,7 +44,7 @@ func (c *Calibration) doubts() []string {
 	reason := "the replay lacks any blocks from before the recording or a fork, and memory from calls that were not seen, so the figures are too low; " +
 		"`heaptape report` shows the parts"
 	if c.ReplayedBytes > c.RecordedBytes {
-		reason = "the program wrote less than the replay does, or its allocator had time to give pages back, so the figures are too high; " +
+		reason = "the program wrote less than the replay does, or its allocator gave pages back from a thread of its own, so the figures are too high; " +
 			"try --pace recorded, or --touch first for a lower bound"
 	}
 	return []string{fmt.Sprintf("on %s, which the program used, the replay peaks at %s and the recorded heap at %s: %s",

@@ -6,7 +6,6 @@ import (
 	"runtime"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/heaptape/heaptape/internal/blocks"
 	"github.com/heaptape/heaptape/internal/units"
@@ -58,11 +57,6 @@ func sweep(s blocks.Survey, options Options) (all []Allocator, warnings []string
 		} else if err == nil && (s.Threads > 1 || !usual.needsThreads) && (options.Speed == 1 || !usual.needsRealTime) {
 			add(Allocator{Name: usual.name})
 		}
-	}
-	const longerThanTimers = 2 * time.Second
-	if took := time.Duration(s.End-s.Start) * time.Microsecond; options.Speed != 1 && took > longerThanTimers {
-		warnings = append(warnings, fmt.Sprintf("jemalloc and mimalloc give memory back on timers, which run only at the recorded pace, "+
-			"so they may do better than this; --pace recorded shows that, in %s for each row", units.Duration(took)))
 	}
 	return all, warnings
 }

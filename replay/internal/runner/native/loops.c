@@ -86,6 +86,8 @@ __attribute__((noinline)) static struct op *run_other(struct op *op) {
         return await(&batch->op[op->size]), op;
     if (kind == OP_CONTROL)
         return control(op), op;
+    if (kind == OP_CLOCK)
+        return set_clock(op->size), op;
     if (kind == OP_TOUCH)
         touch_start(op);
     else if (kind == OP_FREE)
@@ -212,6 +214,8 @@ void run_observed(struct op *op, struct op *end) {
             touch_start(op);
         else if (kind == OP_CONTROL)
             control(op);
+        else if (kind == OP_CLOCK)
+            set_clock(op->size);
         else
             observe_call(call, kind == OP_REALLOC ? ++op : op);
         if (header_of(call) & FLAG_AWAITED)

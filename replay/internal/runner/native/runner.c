@@ -13,7 +13,6 @@
 #include <sys/mman.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
-#include <time.h>
 #include <unistd.h>
 
 struct allocator allocator;
@@ -47,12 +46,6 @@ __attribute__((format(printf, 1, 2))) static void answer(const char *format, ...
 static void refuse(const char *problem, const char *detail) {
     answer("{\"Error\": \"%s%s\"}\n", problem, detail);
     _exit(0);
-}
-
-int64_t now(void) {
-    struct timespec time;
-    clock_gettime(CLOCK_MONOTONIC, &time);
-    return time.tv_sec * 1000000000ll + time.tv_nsec;
 }
 
 static void sleep_on(_Atomic uint32_t *word, uint32_t seen) {
@@ -225,6 +218,7 @@ static void idle_free(void *block) { (void)block; }
 int main(int argc, char **argv) {
     if (argc != 3)
         return fputs("heaptape runs this program; see `heaptape replay --help`\n", stderr), 2;
+    find_clock();
     allocator = (struct allocator){idle_malloc, idle_pair, idle_realloc, idle_free, idle_pair};
     if (!(idle = !argv[1][0]))
         bind(argv[1], strcmp(argv[2], "aligned") == 0);

@@ -20,7 +20,8 @@ enum {
     OP_SLEEP,
     OP_OLD_SIZE,
     OP_TOUCH,
-    OP_CONTROL
+    OP_CONTROL,
+    OP_CLOCK
 };
 enum {
     FLAG_AWAITED = 1 << 16,
@@ -69,6 +70,8 @@ extern _Atomic uint64_t failed;
 extern bool idle; // the allocator does nothing, so only its small blocks are there
 
 int64_t now(void);
+void find_clock(void);
+void set_clock(int64_t recorded);
 void await(struct op *op);
 void announce(struct op *op);
 void run_fast(struct op *op, struct op *end);
