@@ -39,6 +39,13 @@ type Options struct {
 	Duration time.Duration // from when recording first comes on until the trace is finished
 	MaxSize  int64         // finish the trace when it is nearly this many bytes
 
+	// Sample, if not zero, records only about one allocation in that many bytes, and its free.
+	Sample uint64
+	// CreateFull, if set, makes the trace for a spell of full recording; see [RecordFully].
+	CreateFull func() (name string, file io.WriteCloser, err error)
+	// CallsOnly leaves out the measurements of resident pages, which take a little more memory as time goes on.
+	CallsOnly bool
+
 	// NoPatch leaves an allocator that is linked into the program alone, so that its calls are not seen.
 	NoPatch bool
 	// TrustSeccomp has [Attach] go on although the process has a seccomp filter that might kill it.
@@ -59,6 +66,8 @@ func (o Options) check() error {
 		return fmt.Errorf("unknown stacks mode %d", o.Stacks)
 	case o.MaxDepth < 0 || o.MaxDepth > rings.MaxDepth:
 		return fmt.Errorf("the stack depth must be from 1 to %d, not %d", rings.MaxDepth, o.MaxDepth)
+	case o.Sample > 1<<32:
+		return errors.New("the sampling interval can be 4 GiB at most")
 	case o.Delay < 0 || o.Duration < 0 || o.MaxSize < 0:
 		return errors.New("the delay, the duration and the size limit cannot be negative")
 	}
@@ -66,7 +75,7 @@ func (o Options) check() error {
 }
 
 func (o Options) settings(clock rings.ClockMode) rings.Settings {
-	return rings.Settings{Stacks: stacksModes[o.Stacks], MaxDepth: cmp.Or(o.MaxDepth, 256), Clock: clock, Patching: !o.NoPatch}
+	return rings.Settings{Stacks: stacksModes[o.Stacks], MaxDepth: cmp.Or(o.MaxDepth, 256), Clock: clock, Patching: !o.NoPatch, Sample: o.Sample}
 }
 
 // A Recording is a running program and its trace.
@@ -172,15 +181,21 @@ func (r *Recording) Wait() syscall.WaitStatus {
 // Pause switches a running recording off, from any process of the same user, and returns when
 // that has happened. The target is the trace's path, or the pid of the recorder or of a process
 // that it records.
-func Pause(target string) error { return ask(target, rings.Pause) }
+func Pause(target string) error {
+	_, err := ask(target, rings.Pause, 0)
+	return err
+}
 
 // Resume is like Pause, and switches recording on.
-func Resume(target string) error { return ask(target, rings.Resume) }
-
-func ask(target string, request rings.Request) error {
-	err := rings.Ask(target, request)
-	if errors.Is(err, rings.ErrNoRecorder) {
-		return fmt.Errorf("no recording of yours is running for %s: give the trace's path, or the pid of heaptape or of the program", target)
-	}
+func Resume(target string) error {
+	_, err := ask(target, rings.Resume, 0)
 	return err
+}
+
+func ask(target string, request rings.Request, length time.Duration) (reply string, err error) {
+	reply, err = rings.Ask(target, request, length)
+	if errors.Is(err, rings.ErrNoRecorder) {
+		return "", fmt.Errorf("no recording of yours is running for %s: give the trace's path, or the pid of heaptape or of the program", target)
+	}
+	return reply, err
 }

@@ -21,6 +21,9 @@ type collector struct {
 	growth   growth
 	touches  touches
 	censusTaker
+	measuresPages bool
+	sampled       []trace.Event // kept only for its space
+	spell         *spell        // nil unless a sampling recording has every call for a while
 
 	processTable
 	stacks     *stackTable
@@ -41,9 +44,15 @@ func newCollector(memory *rings.Memory, origin trace.Origin, out io.Writer, maxS
 }
 
 func (c *collector) Events(events []trace.Event) {
+	if c.catalog.Origin.SampleInterval != 0 {
+		c.writeSampled(events)
+		return
+	}
 	c.growth.observe(events)
-	c.touches.observe(events)
-	c.spotAllocator(events)
+	if c.measuresPages {
+		c.touches.observe(events)
+		c.spotAllocator(events)
+	}
 	c.output.write(events, c.merger.Calls)
 }
 

@@ -39,7 +39,7 @@ type recorder struct {
 }
 
 func newRecorder(memory *rings.Memory, out io.Writer, options Options) (*recorder, error) {
-	origin := trace.Origin{Format: "heaptape", Started: memory.Clock.Start.UnixMicro()}
+	origin := trace.Origin{Format: "heaptape", Started: memory.Clock.Start.UnixMicro(), SampleInterval: options.Sample}
 	if options.Stacks == StacksOff {
 		origin.Lacks = trace.NoStacks
 	}
@@ -50,7 +50,7 @@ func newRecorder(memory *rings.Memory, out io.Writer, options Options) (*recorde
 	r := &recorder{options: options, memory: memory, collector: c, inbox: &inbox{notify: options.Notify, memory: memory},
 		delaying: options.Delay > 0 && !options.Paused, nextRSS: rssEvery / 4, nextTidy: tidyEvery,
 		nextLook: growingEvery, lookEvery: longestNap}
-	c.tell = r.inbox.Tell
+	c.tell, c.measuresPages = r.inbox.Tell, options.Sample == 0 && !options.CallsOnly
 	if !options.Paused && options.Delay == 0 {
 		r.on, r.wasOn = true, true
 		memory.SwitchOn()
@@ -117,6 +117,10 @@ func (r *recorder) doChores(now time.Duration) {
 	}
 	if due || c.growth.isBurst() && now >= r.flushedAt+burstEvery {
 		c.output.flush()
+		if c.spell != nil {
+			c.spell.follow(&c.catalog)
+			c.spell.flush()
+		}
 		c.growth.reset()
 		r.flushedAt = now
 	}
@@ -148,9 +152,13 @@ func (r *recorder) watchedHaveEnded() bool {
 }
 
 func (r *recorder) setSwitch(now time.Duration) {
-	request, want := r.memory.Request(), r.on
-	if request == rings.Pause || request == rings.Resume {
-		want, r.delaying = request == rings.Resume, false
+	request, length := r.memory.Request()
+	want, s := r.on, r.collector.spell
+	if s != nil && (request == rings.Pause || request == rings.Resume || now >= s.ends || s.stopped()) {
+		r.endSpell(true)
+	}
+	if request == rings.Pause || request == rings.Resume || request == rings.Full && r.options.Sample != 0 {
+		want, r.delaying = request != rings.Pause, false
 	} else if r.delaying && now >= r.options.Delay {
 		want, r.delaying = true, false
 	}
@@ -166,9 +174,18 @@ func (r *recorder) setSwitch(now time.Duration) {
 		r.inbox.Tell("recording is paused")
 	}
 	r.on = want
-	if request != rings.NoRequest {
-		r.memory.Answer(request)
+	if request == rings.Full {
+		name, err := r.startSpell(now, length)
+		r.memory.Answer(request, name, err)
+	} else if request != rings.NoRequest {
+		r.memory.Answer(request, "", nil)
 	}
+}
+
+const reachedItsSize = "the trace reached its size limit"
+
+func endedEarly(reason string) string {
+	return "recording ended before the program did, as " + reason + "; blocks live then count as leaked"
 }
 
 // reasonToEnd returns why the recording ends before the program does, if it does.
@@ -177,7 +194,7 @@ func (r *recorder) reasonToEnd(now time.Duration) string {
 	case output.err != nil:
 		return "the trace could not be written"
 	case output.full:
-		return "the trace reached its size limit"
+		return reachedItsSize
 	case r.options.Duration > 0 && r.wasOn && now >= r.firstOn+r.options.Duration:
 		return fmt.Sprintf("its %v were up", r.options.Duration)
 	case r.memory.Stalled():
@@ -202,7 +219,7 @@ func (r *recorder) finish(reason string, abandoned bool) (Summary, error) {
 	case !r.wasOn:
 		c.warnings.add("recording never came on, so the trace holds no calls; shorten --delay, or use `heaptape resume`")
 	case reason != "" && (c.guests == nil || r.options.Duration == 0 || c.output.stopped() || stalled || c.merger.Overwritten):
-		c.warnings.add("recording ended before the program did, as %s; blocks live then count as leaked", reason)
+		c.warnings.add("%s", endedEarly(reason))
 	case !r.on:
 		c.warnings.add("recording was paused when the program ended; blocks live at the pause count as leaked")
 	case abandoned && c.guests != nil: // as every attached recording ends
@@ -218,7 +235,10 @@ func (r *recorder) finish(reason string, abandoned bool) (Summary, error) {
 	}
 	c.finish()
 
-	err := c.output.close(!stalled && !c.merger.Overwritten && lost == 0)
+	whole := !stalled && !c.merger.Overwritten && lost == 0
+	r.on = false
+	r.endSpell(whole)
+	err := c.output.close(whole)
 	if err != nil {
 		err = fmt.Errorf("cannot write the trace, which reads up to its last whole chunk: %w", err)
 	}

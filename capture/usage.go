@@ -43,7 +43,9 @@ func (c *collector) noteControl(p *process, control trace.Control) {
 	if control.Parameter != 0 && len(p.mallopts) < mostParameters {
 		p.mallopts = append(slices.DeleteFunc(p.mallopts, func(old trace.Control) bool { return old.Parameter == control.Parameter }), control)
 	}
-	if len(c.catalog.Controls) < mostControls {
+	if control.Parameter == 0 && !c.measuresPages && c.spell == nil { // a week of them would serve no replay
+		return
+	} else if len(c.catalog.Controls) < mostControls {
 		c.catalog.Controls = append(c.catalog.Controls, control)
 	} else {
 		c.warnings.add("only the first %d calls of mallopt and malloc_trim are in the trace, so a replay may keep more memory; record for less time", mostControls)
@@ -53,7 +55,7 @@ func (c *collector) noteControl(p *process, control trace.Control) {
 func (c *collector) sampleRSS() {
 	defer c.startCensuses()
 	for _, p := range c.processes {
-		if resident := c.sample(p); resident > 0 {
+		if resident := c.sample(p); resident > 0 && c.measuresPages {
 			c.considerCensus(p, resident)
 		}
 	}
@@ -88,7 +90,7 @@ func (c *collector) sample(p *process) uint64 {
 
 // lookLast comes while an exiting process waits.
 func (c *collector) lookLast(p *process) {
-	if resident := c.sample(p); resident > 0 {
+	if resident := c.sample(p); resident > 0 && c.measuresPages {
 		c.touches.look(p.id, p.pids.InProc)
 		c.takeLastCensus(p, resident)
 	}

@@ -27,11 +27,12 @@ type analysis interface {
 
 // analyses lists them all. A new one is a file with its start function, and a line here.
 var analyses = []struct {
-	name  string
-	start func(Options, *blocks.Source) (analysis, error)
+	name           string
+	needsEveryCall bool
+	start          func(Options, *blocks.Source) (analysis, error)
 }{
-	{"smalloc", startSmalloc},
-	{"rss", startRSS},
+	{"smalloc", true, startSmalloc},
+	{"rss", true, startRSS},
 }
 
 // startAnalyses starts those that the options ask for, and no others.
@@ -39,7 +40,7 @@ func (o Options) startAnalyses(source *blocks.Source) (started []analysis, err e
 	var names []string
 	for _, a := range analyses {
 		names = append(names, a.name)
-		if o.Analyses != nil && !slices.Contains(o.Analyses, a.name) {
+		if o.Analyses != nil && !slices.Contains(o.Analyses, a.name) || a.needsEveryCall && source.Interval() != 0 {
 			continue
 		}
 		one, err := a.start(o, source)

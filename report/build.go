@@ -8,6 +8,7 @@ import (
 
 	"github.com/heaptape/heaptape/internal/blocks"
 	"github.com/heaptape/heaptape/internal/heap"
+	"github.com/heaptape/heaptape/internal/units"
 )
 
 // A sample is one of the heap's cells, with what every analysis found for it.
@@ -39,7 +40,7 @@ func Build(file io.ReadSeeker, options Options) (*Report, error) {
 	for _, a := range found.analyses {
 		a.describe(r)
 	}
-	outcome.Warnings = append(outcome.Warnings, r.countCuts()...)
+	outcome.Warnings = slices.Concat(r.samplingWarning(), outcome.Warnings, r.countCuts())
 	var unlisted []string
 	if options.Stacks != nil {
 		r.Stacks, unlisted = r.wholeStacks(options.Stacks)
@@ -48,6 +49,21 @@ func Build(file io.ReadSeeker, options Options) (*Report, error) {
 	r.Missing = r.missing()
 	r.Findings = r.findings()
 	return r, nil
+}
+
+func (r *Report) interval() blocks.Interval {
+	return blocks.Interval(r.outcome.Catalog.Origin.SampleInterval)
+}
+
+func (r *Report) samplingWarning() []string {
+	const example = 100 << 20
+	interval := r.interval()
+	if interval == 0 {
+		return nil
+	}
+	return []string{fmt.Sprintf("all figures are estimates, from a sample of about one allocation in each %s. One of %s is within %s of the truth "+
+		"19 times in 20, and a quarter of that is twice as uncertain. Short-lived blocks, the parts of RSS and smalloc's figures need every call, "+
+		"and are left out; `heaptape resume --full` records those", units.Bytes(uint64(interval)), units.Bytes(example), units.Percent(interval.Error(example), example))}
 }
 
 func samplesOf(snapshot *heap.Snapshot, analyses []analysis) []sample {
@@ -77,6 +93,9 @@ func (r *Report) describeHeap(s *heap.Snapshot, listed int) {
 		Threads: s.Threads, Duration: s.End - s.Start, RecordedRSSBytes: s.PeakRSS,
 		FailedCalls: r.outcome.FailedCalls, UnseenBlocks: r.outcome.Inherited + r.outcome.Unknown, Complete: r.outcome.Complete,
 	}
+	interval := r.interval()
+	r.Summary.SampleIntervalBytes = uint64(interval)
+	r.Summary.PeakErrorBytes, r.Summary.LeakedErrorBytes = interval.Error(s.AtPeak.Bytes), interval.Error(s.Live.Bytes)
 	r.sites = newSiteIndex(r.samples, r.names, listed)
 	r.Sites = Sites{
 		Peak:  r.sites.top(func(u *Usage) rank { return rank{u.PeakBytes} }),

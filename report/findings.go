@@ -44,17 +44,23 @@ func (r *Report) findings() []string {
 	if r.summed {
 		peaks = "The heaps' peaks add up to"
 	}
-	say("%s %s in %s%s.", peaks, units.Bytes(s.PeakBytes), units.Plural(s.PeakBlocks, "block"),
+	about := func(bytes, error uint64) string {
+		if s.SampleIntervalBytes == 0 {
+			return units.Bytes(bytes)
+		}
+		return fmt.Sprintf("an estimated %s (± %s)", units.Bytes(bytes), units.Bytes(error))
+	}
+	say("%s %s in %s%s.", peaks, about(s.PeakBytes, s.PeakErrorBytes), units.Plural(s.PeakBlocks, "block"),
 		led(r.Sites.Peak, "holds", "that", s.PeakBytes, func(u Usage) uint64 { return u.PeakBytes }))
 	found = append(found, r.rssFindings...)
 	if more := r.smallocMemoryFinding(); more != "" {
 		say("%s", more)
 	}
 	if s.LeakedBytes >= 64<<10 || s.LeakedBytes > s.PeakBytes/100 {
-		say("At the end, %s in %s is still live%s.", units.Bytes(s.LeakedBytes), units.Plural(s.LeakedBlocks, "block"),
+		say("At the end, %s in %s is still live%s.", about(s.LeakedBytes, s.LeakedErrorBytes), units.Plural(s.LeakedBlocks, "block"),
 			led(r.Sites.Leaks, "holds", "that", s.LeakedBytes, func(u Usage) uint64 { return u.LeakedBytes }))
 	}
-	if calls := s.Allocs + s.Reallocs; calls >= 1000 {
+	if calls := s.Allocs + s.Reallocs; calls >= 1000 && s.SampleIntervalBytes == 0 {
 		say("Of %s, %s are freed before their thread's next%s.", units.Plural(s.Allocs, "allocation"), units.Percent(s.ShortLivedBlocks, s.Allocs),
 			led(r.Sites.Count, "makes", "the allocating calls", calls, func(u Usage) uint64 { return u.Allocs + u.Reallocs }))
 	}

@@ -16,7 +16,7 @@ type follower struct {
 
 func newFollower(options Options, source *blocks.Source) *follower {
 	analyses, _ := options.startAnalyses(source) // Build has tried them
-	return &follower{analyses: analyses}
+	return &follower{stats: heap.Stats{Interval: source.Interval()}, analyses: analyses}
 }
 
 // analyse makes the pass over the trace. While the analyses work on one batch, the heap's statistics

@@ -7,6 +7,7 @@ import (
 	"math"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/google/pprof/profile"
 	"github.com/heaptape/heaptape/capture/trace"
@@ -37,10 +38,17 @@ func (r *Report) WriteProfile(w io.Writer, defaultType string) error {
 	catalog := r.outcome.Catalog
 	p := &profile.Profile{
 		DefaultSampleType: "peak_space",
-		PeriodType:        &profile.ValueType{Type: "space", Unit: "bytes"}, Period: 1,
-		TimeNanos: catalog.Origin.Started * 1000, DurationNanos: r.Summary.Duration * 1000,
+		PeriodType:        &profile.ValueType{Type: "space", Unit: "bytes"},
+		TimeNanos:         catalog.Origin.Started * 1000, DurationNanos: r.Summary.Duration * 1000,
 	}
-	for _, t := range sampleTypes {
+	types := sampleTypes
+	if r.isLive {
+		types, p.TimeNanos = types[:4], time.Now().UnixNano()
+	} else if r.interval() != 0 {
+		types = types[:5]
+	}
+	p.Period = max(1, int64(r.interval()))
+	for _, t := range types {
 		p.SampleType = append(p.SampleType, &profile.ValueType{Type: t.name, Unit: t.unit})
 	}
 	if defaultType != "" {
@@ -53,17 +61,20 @@ func (r *Report) WriteProfile(w io.Writer, defaultType string) error {
 		map[[2]string]*profile.Function{}, map[string]*profile.Location{}}
 	for i := range r.samples {
 		c := &r.samples[i]
-		tid, name := threadLabels(catalog, c.Key)
-		sample := &profile.Sample{
-			Location: b.stack(c.Stack),
-			Label:    map[string][]string{"size_class": {units.Compact(1 << c.Bucket)}, "thread": {name}},
-			NumLabel: map[string][]int64{"tid": {int64(tid)}, "class": {int64(c.Bucket)}},
-			NumUnit:  map[string][]string{"tid": {""}, "class": {""}},
+		sample := &profile.Sample{Location: b.stack(c.Stack)}
+		if !r.isLive {
+			tid, name := threadLabels(catalog, c.Key)
+			sample.Label = map[string][]string{"size_class": {units.Compact(1 << c.Bucket)}, "thread": {name}}
+			sample.NumLabel = map[string][]int64{"tid": {int64(tid)}, "class": {int64(c.Bucket)}}
+			sample.NumUnit = map[string][]string{"tid": {""}, "class": {""}}
 		}
-		for _, t := range sampleTypes {
+		for _, t := range types {
 			sample.Value = append(sample.Value, int64(t.value(&c.Usage)))
 		}
 		p.Sample = append(p.Sample, sample)
+	}
+	if r.isLive { // stacks that differ only in their plumbing are one to a scraper
+		p = p.Compact()
 	}
 	// pprof takes the first mapping for the program.
 	if i := slices.IndexFunc(p.Mapping, func(m *profile.Mapping) bool { return !strings.Contains(m.File, ".so") }); i > 0 {

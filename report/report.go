@@ -45,8 +45,12 @@ func (o Options) selection() blocks.Selection {
 	return blocks.Selection{PID: o.PID, Process: o.Process, From: o.From, To: o.To, Thread: o.Thread}
 }
 
+func (o Options) symbolOptions() symbols.Options {
+	return symbols.Options{DebugDirs: o.DebugDirs, Sysroot: o.Sysroot, Skip: o.Skip, NoSkip: o.NoSkip}
+}
+
 func (o Options) symbols(outcome *blocks.Outcome) *symbols.Table {
-	names := symbols.New(outcome.Catalog, symbols.Options{DebugDirs: o.DebugDirs, Sysroot: o.Sysroot, Skip: o.Skip, NoSkip: o.NoSkip})
+	names := symbols.New(outcome.Catalog, o.symbolOptions())
 	names.FindWrappers(outcome.Sizes)
 	return names
 }
@@ -71,6 +75,7 @@ type Report struct {
 
 	options Options
 	summed  bool
+	isLive  bool
 	samples []sample
 	total   Usage // of the samples
 	outcome *blocks.Outcome
@@ -91,29 +96,32 @@ type Process struct {
 
 // Summary holds the totals.
 type Summary struct {
-	Allocs            uint64 `json:"allocs"`              // calls that returned a new block
-	Frees             uint64 `json:"frees"`               // calls that freed a block that is in the trace
-	Reallocs          uint64 `json:"reallocs"`            // calls that resized one
-	FailedCalls       uint64 `json:"failed_calls"`        // calls that returned null when recorded
-	UnseenBlocks      uint64 `json:"unseen_blocks"`       // freed or resized, with no allocation in the trace
-	AllocatedBytes    uint64 `json:"allocated_bytes"`     // asked for in all; a realloc counts by how much it grew
-	PeakBytes         uint64 `json:"peak_bytes"`          // the most that was live at once
-	PeakBlocks        uint64 `json:"peak_blocks"`         // live at that moment
-	PeakTime          int64  `json:"peak_time_us"`        // when it first came
-	LeakedBytes       uint64 `json:"leaked_bytes"`        // live at the end, reachable or not
-	LeakedBlocks      uint64 `json:"leaked_blocks"`       // likewise
-	ShortLivedBlocks  uint64 `json:"short_lived_blocks"`  // freed before their thread's next allocation
-	Threads           int    `json:"threads"`             // that made a call
-	Duration          int64  `json:"duration_us"`         // from the first event to the end of the process, if that is known, or to the last
-	RecordedRSSBytes  uint64 `json:"recorded_rss_bytes"`  // the most that the real process had resident
-	WasteBytes        uint64 `json:"waste_bytes"`         // added by rounding up to smalloc's classes, over the run
-	PeakWasteBytes    uint64 `json:"peak_waste_bytes"`    // the same, in the blocks live at the peak
-	ResidentBytes     uint64 `json:"resident_bytes"`      // that smalloc would keep, for what the program wrote
-	ResidentLowBytes  uint64 `json:"resident_low_bytes"`  // the least that it may keep, if threads collide and change slabs
-	ResidentHighBytes uint64 `json:"resident_high_bytes"` // and the most
-	PageTableBytes    uint64 `json:"page_table_bytes"`    // that the kernel would need for those
-	Complete          bool   `json:"complete"`            // the trace reached its proper end
-	TruncatedStacks   uint64 `json:"truncated_stacks"`    // allocating calls whose stacks lack their outer frames
+	Allocs              uint64 `json:"allocs"`                // calls that returned a new block
+	Frees               uint64 `json:"frees"`                 // calls that freed a block that is in the trace
+	Reallocs            uint64 `json:"reallocs"`              // calls that resized one
+	FailedCalls         uint64 `json:"failed_calls"`          // calls that returned null when recorded
+	UnseenBlocks        uint64 `json:"unseen_blocks"`         // freed or resized, with no allocation in the trace
+	AllocatedBytes      uint64 `json:"allocated_bytes"`       // asked for in all; a realloc counts by how much it grew
+	PeakBytes           uint64 `json:"peak_bytes"`            // the most that was live at once
+	PeakBlocks          uint64 `json:"peak_blocks"`           // live at that moment
+	PeakTime            int64  `json:"peak_time_us"`          // when it first came
+	LeakedBytes         uint64 `json:"leaked_bytes"`          // live at the end, reachable or not
+	LeakedBlocks        uint64 `json:"leaked_blocks"`         // likewise
+	ShortLivedBlocks    uint64 `json:"short_lived_blocks"`    // freed before their thread's next allocation
+	Threads             int    `json:"threads"`               // that made a call
+	Duration            int64  `json:"duration_us"`           // from the first event to the end of the process, if that is known, or to the last
+	RecordedRSSBytes    uint64 `json:"recorded_rss_bytes"`    // the most that the real process had resident
+	WasteBytes          uint64 `json:"waste_bytes"`           // added by rounding up to smalloc's classes, over the run
+	PeakWasteBytes      uint64 `json:"peak_waste_bytes"`      // the same, in the blocks live at the peak
+	ResidentBytes       uint64 `json:"resident_bytes"`        // that smalloc would keep, for what the program wrote
+	ResidentLowBytes    uint64 `json:"resident_low_bytes"`    // the least that it may keep, if threads collide and change slabs
+	ResidentHighBytes   uint64 `json:"resident_high_bytes"`   // and the most
+	PageTableBytes      uint64 `json:"page_table_bytes"`      // that the kernel would need for those
+	Complete            bool   `json:"complete"`              // the trace reached its proper end
+	SampleIntervalBytes uint64 `json:"sample_interval_bytes"` // zero unless the trace is sampled; the other figures are then estimates
+	PeakErrorBytes      uint64 `json:"peak_error_bytes"`      // for a sampled trace, PeakBytes is within this of the truth 19 times in 20
+	LeakedErrorBytes    uint64 `json:"leaked_error_bytes"`    // and LeakedBytes within this
+	TruncatedStacks     uint64 `json:"truncated_stacks"`      // allocating calls whose stacks lack their outer frames
 }
 
 // Sites ranks call sites in four ways.

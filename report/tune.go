@@ -139,6 +139,9 @@ func (t *Tuner) Add(name string, file io.ReadSeeker) error {
 	if err != nil {
 		return err
 	}
+	if err := source.Interval().Refusal("tuning"); err != nil {
+		return err
+	}
 	var outcome *blocks.Outcome
 	var names *symbols.Table
 	steps, err := t.sweeps.Add(source, func(o *blocks.Outcome) tune.Namer {

@@ -9,6 +9,7 @@
 // Each file calls only into its own layer and those above it in this list:
 //
 //   1. base.c, symbols.c, state.c   text, system calls, symbol look-up, and the shim's settings
+//      sampling.c                   which blocks are in a sample
 //   2. modules.c, cfi.c, unwind.c   which file holds an address; stacks, from .eh_frame
 //   3. identity.c, ring.c           which process this is; claiming a ring, and waiting for room
 //   4. record.c, start.c            one event's words in the ring; connecting to the recorder

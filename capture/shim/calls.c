@@ -1,6 +1,8 @@
 // The C allocation entry points. A release is recorded before the real call and an acquisition
 // after it, each by the state of the switch at that moment; see "Order" in protocol.h.
 #include "record.h"
+#include "ring.h"
+#include "sampling.h"
 #include "start.h"
 #include "symbols.h"
 
@@ -23,14 +25,29 @@
         record_alloc(kind, block, size, alignment, CALLER);                                        \
     return block
 
-EXPORT void *malloc(size_t size) {
+INLINE bool skips_at_once(size_t size) {
+    return peek(*shim.skipping_at_once) && counts_off(&thread.bytes_to_sample, size);
+}
+
+// The three commonest are each in two parts, so that a call that a sample skips sets no frame up.
+
+__attribute__((noinline)) static void *watched_malloc(size_t size) {
     UNLESS_READY(malloc, size);
     ACQUIRE(shim.real.malloc(size), RECORD_MALLOC, size, 0);
 }
 
-EXPORT void *calloc(size_t count, size_t size) {
+EXPORT void *malloc(size_t size) {
+    return skips_at_once(size) ? shim.real.malloc(size) : watched_malloc(size);
+}
+
+__attribute__((noinline)) static void *watched_calloc(size_t count, size_t size) {
     UNLESS_READY(calloc, count, size);
     ACQUIRE(shim.real.calloc(count, size), RECORD_CALLOC, saturated_product(count, size), 0);
+}
+
+EXPORT void *calloc(size_t count, size_t size) {
+    return skips_at_once(saturated_product(count, size)) ? shim.real.calloc(count, size)
+                                                         : watched_calloc(count, size);
 }
 
 EXPORT void *memalign(size_t align, size_t size) {
@@ -65,11 +82,18 @@ EXPORT int posix_memalign(void **result, size_t align, size_t size) {
     return error;
 }
 
-EXPORT void free(void *block) {
+__attribute__((noinline)) static void watched_free(void *block) {
     UNLESS_READY(free, block);
     if (window() && block)
         record_free(block, CALLER);
     shim.real.free(block);
+}
+
+EXPORT void free(void *block) {
+    if (peek(*shim.skipping_at_once) && likely(!peek(watched[watch_index(block)])))
+        shim.real.free(block);
+    else
+        watched_free(block);
 }
 
 EXPORT void *realloc(void *old, size_t size) {

@@ -24,7 +24,7 @@ INLINE void begin_call(struct call *call, const struct registers *caller,
 INLINE void end_call(const struct call *call, void *block, const struct registers *caller) {
     thread.outer.returns = NULL;
     if (call->kind == RECORD_REALLOC && call->old)
-        record_resized(call->resizing, call->old, block, call->size, caller);
+        record_resized(call->resizing, block, call->size, caller);
     else if (call->kind != RECORD_FREE && window())
         record_alloc(call->kind, block, call->size, call->kind == RECORD_MEMALIGN ? call->align : 0,
                      caller);

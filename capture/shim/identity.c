@@ -1,4 +1,5 @@
 #include "identity.h"
+#include "ring.h"
 #include "symbols.h"
 
 #include <errno.h>
@@ -51,6 +52,7 @@ static void after_fork(void) {
     if (shim.control->closed)
         return;
     *shim.identity = (struct identity){.forked = true};
+    thread.bytes_to_sample = 0; // or its first sample would be its parent's next
     find_own_pids(shim.identity);
 }
 

@@ -11,8 +11,8 @@
 #include <sys/mman.h>
 
 INLINE bool is_the_programs(uintptr_t caller) {
-    return shim.shared && !shim.sanitized && !within(shim.allocator, caller) &&
-           !thread.outer.returns;
+    return shim.shared && !shim.sample_interval && !shim.sanitized &&
+           !within(shim.allocator, caller) && !thread.outer.returns;
 }
 
 // This keeps its locals out of munmap, where they would rule a tail call out.

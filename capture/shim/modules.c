@@ -1,5 +1,7 @@
 #include "modules.h"
 
+#include "sampling.h"
+
 #include <sys/mman.h>
 
 // The result of _dl_find_object, which is in glibc since 2.35; older headers lack it.
@@ -72,6 +74,8 @@ bool find_module(uintptr_t address, struct module *module) {
     uint64_t bit = name_bit(result.name, &word);
     if (!(*word & bit))
         *word |= bit;
+    if (shim.sample_interval)
+        watch_always(result.name);
     *module = result;
     return true;
 }

@@ -72,6 +72,7 @@ enum record_kind {
 
 enum patched { PATCHED_NOTHING, PATCHED_EXECUTABLE, PATCHED_LIBRARY };
 
+#define UNSAMPLED (1ull << 63) // set in the address of a block that is not in the sample
 #define NO_MODULE (1ull << 63) // set in a return address that no loaded file covers
 
 // Why a stack ends before its outermost frame. The values are those of trace.CutReason.
@@ -131,9 +132,11 @@ struct control {
     uint32_t version, stacks, max_depth, clock;
     _Atomic uint32_t closed;
     uint64_t tick_origin;
-    uint64_t proc_device;    // tells the recorder's /proc from any other
-    uint32_t proc_namespace; // the pid namespace that it shows, if that is the recorder's own
-    uint32_t patching;       // whether to look for allocators that are linked in
+    uint64_t proc_device;      // tells the recorder's /proc from any other
+    uint32_t proc_namespace;   // the pid namespace that it shows, if that is the recorder's own
+    uint32_t patching;         // whether to look for allocators that are linked in
+    _Atomic uint32_t skipping; // recording is on, and wants only the sample
+    uint64_t sample_interval;  // zero unless it samples
 
     _Alignas(64) _Atomic uint32_t recorder; // a robust futex, marked if the recorder dies
     _Atomic uint32_t sleeping;              // a futex
@@ -145,6 +148,8 @@ struct control {
     _Atomic uint64_t lost;
     _Atomic uint64_t large_taken;
     uint32_t request; // from `heaptape pause` and `heaptape resume` to the recorder
+    uint64_t request_length;
+    char reply[248];
 };
 
 // A process that is short of address space maps only the first few banks.

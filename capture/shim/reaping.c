@@ -8,7 +8,7 @@
 // that has run only briefly is not worth the wait. The shim's destructor is the last to run.
 __attribute__((destructor)) static void await_last_look(void) {
     enum { BRIEF = 30 * 1000 * 1000 }; // ticks, which are nanoseconds or somewhat less
-    if (window() && !sandboxed() && shim.identity->seed &&
+    if (window() && !shim.sample_interval && !sandboxed() && shim.identity->seed &&
         ticks() - shim.identity->started > BRIEF) {
         record_text(RECORD_EXITING, NULL, 0, NULL, 0);
         await_answer();

@@ -3,6 +3,7 @@
 #include "modules.h"
 #include "recall.h"
 #include "ring.h"
+#include "sampling.h"
 
 // A record being written. Its own copy of the ring's fields stays in registers.
 struct writer {
@@ -68,6 +69,7 @@ static void write_text(struct ring *ring, enum record_kind kind, const uint64_t 
     struct writer w;
     if (!begin(ring, &w, 1 + count + (length + 7) / 8))
         return;
+    ring->dense_calls = 0; // a call after this must not seem to be before it
     put(&w, kind | length << 8);
     for (uint32_t i = 0; i < count; i++)
         put(&w, fields[i]);
@@ -162,16 +164,36 @@ INLINE uint64_t stack_of(struct ring *ring, const struct registers *caller, bool
     return hash;
 }
 
-INLINE void write_call(struct ring *ring, enum record_kind kind, uint64_t stack, void *block,
+// Reading the clock is half the cost of a call. So once a thread's calls have come under a
+// microsecond apart for a while, it is read for one in eight, and the rest get the same time. The
+// calls that follow such a burst could then be early, but by no more than one of the recorder's
+// rounds.
+INLINE uint64_t time_of_call(struct ring *ring, size_t size) {
+    enum { CLOSE = 2000, DENSE = 32, STRIDE = 8, LARGE = 64 << 10 }; // ticks, calls, calls, bytes
+    uint64_t round = peek(shim.control->rounds);
+    if (ring->dense_calls > DENSE && round == ring->round && size < LARGE) {
+        ring->dense_calls--;
+        return ring->time;
+    }
+    uint64_t time = ticks(), since = time - ring->time;
+    if (ring->dense_calls >= DENSE)
+        ring->dense_calls = since < STRIDE * CLOSE ? DENSE + STRIDE - 1 : 0;
+    else
+        ring->dense_calls = since < CLOSE ? ring->dense_calls + 1 : 0;
+    ring->round = round;
+    return ring->time = time;
+}
+
+INLINE void write_call(struct ring *ring, enum record_kind kind, uint64_t stack, uintptr_t block,
                        size_t size, uint64_t extra) {
     struct writer w;
-    uint64_t time = kind == RECORD_RESIZING ? 0 : ticks();
+    uint64_t time = kind == RECORD_RESIZING ? 0 : time_of_call(ring, size);
     if (!begin(ring, &w, 5))
         return;
     prefetch_for_write(&w.words[(w.head + 64) & w.mask]); // the recorder's core had the line last
     put(&w, kind | time << 8);
     put(&w, stack);
-    put(&w, (uintptr_t)block);
+    put(&w, block);
     if (kind < RECORD_FREE)
         put(&w, size);
     if (kind == RECORD_MEMALIGN || kind == RECORD_REALLOC)
@@ -190,26 +212,55 @@ INLINE bool is_nested(const struct registers *caller) {
             (within(shim.allocator, caller->pc) && serves_another_call(caller)));
 }
 
+// Each of these two returns the address to record, or zero if the call is to be left out.
+
+COLD static uintptr_t sample_new(void *block, bool sampled) {
+    if (sampled && block) {
+        watch_block(block);
+        return (uintptr_t)block;
+    }
+    return is_skipping() ? 0 : (uintptr_t)block | UNSAMPLED;
+}
+
+COLD static uintptr_t sample_old(void *block) {
+    if (unwatch_block(block))
+        return (uintptr_t)block;
+    return is_skipping() ? 0 : (uintptr_t)block | UNSAMPLED;
+}
+
+INLINE bool draws_sample(size_t size) {
+    return !counts_off(&thread.bytes_to_sample, size) && is_sampled(&thread.bytes_to_sample, size);
+}
+
 void record_alloc(enum record_kind kind, void *block, size_t size, uint64_t extra,
                   const struct registers *caller) {
-    if (is_nested(caller))
+    // A nested call uses its draw up like any other. Otherwise that would fall to the call around
+    // it.
+    bool sampled = unlikely(shim.sample_interval) && draws_sample(size);
+    if ((shim.sample_interval && !sampled && is_skipping()) || is_nested(caller))
+        return;
+    uintptr_t address = (uintptr_t)block;
+    if (unlikely(shim.sample_interval) && !(address = sample_new(block, sampled)))
         return;
     struct ring *ring = enter();
     if (ring)
-        write_call(ring, kind, stack_of(ring, caller, true), block, size, extra);
+        write_call(ring, kind, stack_of(ring, caller, true), address, size, extra);
     leave();
 }
 
 void record_free(void *block, const struct registers *caller) {
-    if (is_nested(caller))
+    if (skips_free(block) || is_nested(caller))
         return;
     if (unlikely(within(shim.loader, caller->pc)) && means_unloading(block)) {
         record_text(RECORD_UNLOAD, NULL, 0, NULL, 0);
         new_generation();
     }
+    uintptr_t address = (uintptr_t)block;
+    if (unlikely(shim.sample_interval) && !(address = sample_old(block)))
+        return;
     struct ring *ring = enter();
     if (ring)
-        write_call(ring, RECORD_FREE, stack_of(ring, caller, shim.stacks == STACKS_ALL), block, 0,
+        write_call(ring, RECORD_FREE, stack_of(ring, caller, shim.stacks == STACKS_ALL), address, 0,
                    0);
     leave();
 }
@@ -226,25 +277,45 @@ void record_mapping(void *start, size_t size, const struct registers *caller) {
 }
 
 INLINE struct resizing before_realloc(void *old, const struct registers *caller) {
-    struct resizing began = {0};
+    struct resizing began = {.old = (uintptr_t)old};
+    if (unlikely(shim.sample_interval) && (skips_free(old) || !(began.old = sample_old(old))))
+        return (struct resizing){0};
     struct ring *ring = enter();
     if (ring) {
-        began = (struct resizing){stack_of(ring, caller, true), ring->window};
-        write_call(ring, RECORD_RESIZING, began.stack, old, 0, 0);
+        began.stack = stack_of(ring, caller, true);
+        began.window = ring->window;
+        write_call(ring, RECORD_RESIZING, began.stack, began.old, 0, 0);
     }
     leave();
     return began;
 }
 
-INLINE void after_realloc(struct resizing began, void *old, void *block, size_t size,
+// The new block is sampled afresh, by its own size. Returns false if neither is to be recorded.
+INLINE bool sample_resized(struct resizing *began, uintptr_t *address, size_t size) {
+    void *block = (void *)*address;
+    if (!block && size && began->old &&
+        !(began->old & UNSAMPLED)) // it failed, and the old one lives on
+        watch_block((void *)began->old);
+    bool sampled = draws_sample(size);
+    if (!began->old && !sampled && is_skipping())
+        return false;
+    if (block)
+        *address = sample_new(block, sampled) ?: *address | UNSAMPLED;
+    return true;
+}
+
+INLINE void after_realloc(struct resizing began, void *block, size_t size,
                           const struct registers *caller) {
-    if (!window())
+    uintptr_t address = (uintptr_t)block;
+    if (!window() || (unlikely(shim.sample_interval) && !sample_resized(&began, &address, size)))
         return;
     struct ring *ring = enter();
     if (ring && ring->window == began.window)
-        write_call(ring, RECORD_REALLOC, began.stack, block, size, (uintptr_t)old);
-    else if (ring && block) // a new window: the old block is from before it
-        write_call(ring, RECORD_REALLOC, stack_of(ring, caller, true), block, size, 0);
+        write_call(ring, RECORD_REALLOC, began.stack, address, size, began.old);
+    else if (ring &&
+             block) // the old block is from before this window, or no block at all stands for it
+        write_call(ring, RECORD_REALLOC, stack_of(ring, caller, true), address, size,
+                   began.old ? 0 : UNSAMPLED | 1);
     leave();
 }
 
@@ -253,7 +324,7 @@ void *record_realloc(void *old, size_t size, const struct registers *caller) {
         return shim.real.realloc(old, size);
     struct resizing began = before_realloc(old, caller);
     void *block = shim.real.realloc(old, size);
-    after_realloc(began, old, block, size, caller);
+    after_realloc(began, block, size, caller);
     return block;
 }
 
@@ -261,7 +332,7 @@ struct resizing record_resizing(void *old, const struct registers *caller) {
     return before_realloc(old, caller);
 }
 
-void record_resized(struct resizing began, void *old, void *block, size_t size,
+void record_resized(struct resizing began, void *block, size_t size,
                     const struct registers *caller) {
-    after_realloc(began, old, block, size, caller);
+    after_realloc(began, block, size, caller);
 }

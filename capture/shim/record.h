@@ -15,9 +15,10 @@ void *record_realloc(void *old, size_t size, const struct registers *caller);
 struct resizing {
     uint64_t stack;
     uint32_t window;
+    uintptr_t old; // as it was recorded, or zero if it was not
 };
 struct resizing record_resizing(void *old, const struct registers *caller);
-void record_resized(struct resizing began, void *old, void *block, size_t size,
+void record_resized(struct resizing began, void *block, size_t size,
                     const struct registers *caller);
 void record_mapping(void *start, size_t size, const struct registers *caller);
 // For the records that are no heap calls, which are written even while recording is off.

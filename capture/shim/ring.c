@@ -45,7 +45,7 @@ static bool wait_for_recorder(struct patience *patience, _Atomic uint32_t *word,
     if (control->recorder & FUTEX_OWNER_DIED || patience->waited > PATIENCE_S * 1000000000ull)
         close_recording(CLOSED_BY_SHIM);
     if (control->closed) {
-        control->window = 0;
+        control->window = control->skipping = 0;
         return false;
     }
     control->waits++;
@@ -121,6 +121,9 @@ void use_rings(struct shared *shared) {
     shim.max_depth = (shared->control.max_depth - 1) % MAX_DEPTH + 1;
     shim.clock = shared->control.clock;
     shim.tick_origin = shared->control.tick_origin;
+    shim.sample_interval = shared->control.sample_interval;
+    if (!shim.self.size && !stands_aside())
+        shim.skipping_at_once = &shared->control.skipping;
     atomic_thread_fence(memory_order_release);
     shim.control = &shared->control;
 }
@@ -196,6 +199,7 @@ bool refresh_ring(struct ring *ring) {
     if (!is_claimed(ring) && !claim(ring))
         return false;
     ring->window = window();
+    ring->dense_calls = 0;
     if (latest_window != ring->window) { // while off, we did not watch for unloading
         new_generation();
         latest_window = ring->window;

@@ -17,6 +17,8 @@ struct ring {
     uint32_t window, process;
     uint32_t tid; // these two are only for the attached build
     uint64_t session;
+    uint64_t time, round; // see time_of_call
+    uint32_t dense_calls;
     bool starved; // it has waited for a slot, in vain
 };
 
@@ -33,6 +35,7 @@ struct outer_call {
 struct thread {
     unsigned level;
     struct outer_call outer;
+    uint64_t bytes_to_sample;
     struct ring rings[LEVELS];
 };
 

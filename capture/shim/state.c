@@ -2,7 +2,7 @@
 
 static struct control no_recorder = {.closed = CLOSED_BY_SHIM};
 
-struct state shim = {.control = &no_recorder};
+struct state shim = {.control = &no_recorder, .skipping_at_once = &no_recorder.skipping};
 
 // In nanoseconds. libc's function would do, but libfaketime and its like replace it.
 uint64_t monotonic_time(void) {

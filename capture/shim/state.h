@@ -28,7 +28,10 @@ struct state {
     struct range allocator, self;
     struct range loader;
     _Atomic uint64_t generation; // changes when a library may have been unloaded
-    uint64_t tick_origin;
+    uint64_t tick_origin, sample_interval;
+    // control->skipping, if the allocator never calls its own entry points. A skipped call is then
+    // a tail call.
+    const _Atomic uint32_t *skipping_at_once;
     uint32_t stacks, max_depth, clock;
     _Atomic uint32_t filters; // seccomp filters that might object to the shim's system calls
 

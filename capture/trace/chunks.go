@@ -27,7 +27,7 @@ type chunkSource struct {
 
 func newChunkSource(r *Reader, in *bufio.Reader) (source, error) {
 	header, _ := in.Peek(len(magic) + 1)
-	if len(header) > len(magic) && header[len(magic)] != version {
+	if len(header) > len(magic) && !isKnownVersion(uint64(header[len(magic)])) {
 		return nil, unknownVersion(uint64(header[len(magic)]))
 	}
 	in.Discard(len(header))
@@ -35,9 +35,11 @@ func newChunkSource(r *Reader, in *bufio.Reader) (source, error) {
 	return &chunkSource{reader: r, in: in}, nil
 }
 
+func isKnownVersion(found uint64) bool { return found == firstVersion || found == sampledVersion }
+
 func unknownVersion(found uint64) error {
-	return fmt.Errorf("trace format version %d is not one that this heaptape reads (it reads version %d); use a newer heaptape",
-		found, version)
+	return fmt.Errorf("trace format version %d is not one that this heaptape reads (it reads up to version %d); use a newer heaptape",
+		found, sampledVersion)
 }
 
 func (s *chunkSource) read(events []Event) ([]Event, error) {

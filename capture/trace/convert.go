@@ -10,9 +10,10 @@ import (
 // Convert writes the rest of a trace in heaptape's own format, with its warnings. If it is cut or
 // damaged, what was read is written, and left without an end.
 func Convert(out io.Writer, r *Reader) error {
+	more := r.Scan() // for the origin, which decides the version
 	w := NewWriter(out, r.Catalog())
 	w.changes.edits = &r.catalog // which knows what has changed, without a search
-	for r.Scan() {
+	for ; more; more = r.Scan() {
 		if err := w.Write(r.Events()...); err != nil {
 			return err
 		}

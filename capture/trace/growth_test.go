@@ -52,6 +52,9 @@ var version1Catalog = trace.Catalog{
 func TestBinaryOfEarlierAndLaterReleases(t *testing.T) {
 	var later []string
 	for _, record := range version1Records {
+		if record[0] == 1 {
+			record += "\x00" // the origin has gained the sampling interval since
+		}
 		later = append(later, record+"\x03new", "\xc8a new record")
 	}
 	for _, records := range [][]string{version1Records, later} {

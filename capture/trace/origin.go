@@ -10,6 +10,20 @@ type Origin struct {
 	Format  string // "heaptape", or the format that it was converted from
 	Lacks   Lack   // what that format does not record
 	Started int64  // when the recording began, in microseconds since 1970, or zero
+	// SampleInterval is the mean number of bytes between samples, or zero if the trace has every call.
+	// It must be set before a [Writer] is made.
+	SampleInterval uint64
+}
+
+// Unsampled is, in a sampled trace, a realloc's old or new address if that block is not in the sample.
+const Unsampled = 1
+
+// version returns the lowest that can hold a trace. A reader of version 1 would take a sample for the whole.
+func (o Origin) version() byte {
+	if o.SampleInterval != 0 {
+		return sampledVersion
+	}
+	return firstVersion
 }
 
 // A Lack is a set of things that a trace does not record.

@@ -13,7 +13,7 @@ import (
 
 // recognise returns the source for a file's format.
 func (r *Reader) recognise(content *unpack.Content) (source, error) {
-	if content.Start != "" && len(content.Start) < len(headerFrame) && strings.HasPrefix(headerFrame, content.Start) {
+	if content.Start != "" && len(content.Start) <= len(headerFrame) && strings.HasPrefix(headerFrame, content.Start) {
 		return newChunkSource(r, bufio.NewReader(strings.NewReader(magic))) // ours, cut inside its header
 	}
 	start, _ := content.Peek(len(magic))

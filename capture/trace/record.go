@@ -7,13 +7,13 @@ import (
 )
 
 const (
-	magic   = "HEAPTAPE"
-	version = 1
+	magic                        = "HEAPTAPE"
+	firstVersion, sampledVersion = 1, 2
 )
 
-// headerFrame opens every trace: a zstd frame of one raw block, which holds the magic and the
-// version. Being constant, it identifies even a file that was cut inside it.
-const headerFrame = "\x28\xb5\x2f\xfd\x20\x09\x49\x00\x00" + magic + string(rune(version))
+// headerFrame and the version open every trace: a zstd frame of one raw block, which holds the magic
+// and the version. Being constant, it identifies even a file that was cut inside it.
+const headerFrame = "\x28\xb5\x2f\xfd\x20\x09\x49\x00\x00" + magic
 
 // The first byte of a record. A reader skips the tags it does not know.
 const (

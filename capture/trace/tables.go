@@ -39,6 +39,7 @@ var originLayout = newLayout[Origin](
 	field{name: "Format", key: "format"},
 	field{name: "Lacks", key: "lacks"},
 	field{name: "Started", key: "started"},
+	field{name: "SampleInterval", key: "sample-interval", later: true},
 )
 
 // A table describes one of the catalog's slices, and the record that holds an entry of it.

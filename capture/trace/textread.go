@@ -69,7 +69,7 @@ func (p *textParser) parseVersion(text []byte) error {
 	if err != nil {
 		return errors.New("the version is missing")
 	}
-	if found != version {
+	if !isKnownVersion(found) {
 		return unknownVersion(found)
 	}
 	return p.parseFields(textMagic, rest, nil, reflect.Value{})

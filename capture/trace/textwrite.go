@@ -22,14 +22,16 @@ const (
 // an error at an entry too long for a line of that form, as a command of several MiB is.
 func WriteText(out io.Writer, r *Reader) error {
 	w := bufio.NewWriterSize(out, 1<<16)
-	fmt.Fprintln(w, textMagic, version)
 	var (
 		changes = catalogChanges{edits: &r.catalog}
 		origin  Origin
 		line    []byte
 	)
-	for more := true; more; {
+	for first, more := true, true; more; first = false {
 		more = r.Scan()
+		if first { // only now is the origin known
+			fmt.Fprintln(w, textMagic, r.Catalog().Origin.version())
+		}
 		if origin != r.Catalog().Origin {
 			origin = r.Catalog().Origin
 			line = appendTextFields(append(line[:0], "origin"...), originLayout, reflect.ValueOf(origin))

@@ -46,7 +46,7 @@ type Writer struct {
 func NewWriter(out io.Writer, catalog *Catalog) *Writer {
 	w := &Writer{chunks: chunkWriter{out: out}, catalog: catalog}
 	w.changes.edits = &fingerprints{}
-	_, w.err = io.WriteString(out, headerFrame)
+	_, w.err = io.WriteString(out, headerFrame+string(rune(catalog.Origin.version())))
 	return w
 }
 

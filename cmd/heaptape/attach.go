@@ -41,7 +41,7 @@ func (f *recordFlags) attach(pid int) error {
 	}
 	name, _ := os.ReadFile(procfs.Path(pid, "comm"))
 	noteInput(os.Stat(procfs.Path(pid, "exe")))
-	file, err := f.create(fmt.Sprintf("%s-%d", strings.Map(fileNameRune, strings.TrimSpace(string(name))), pid))
+	d, err := f.open(fmt.Sprintf("%s-%d", strings.Map(fileNameRune, strings.TrimSpace(string(name))), pid))
 	if err != nil {
 		return err
 	}
@@ -49,9 +49,10 @@ func (f *recordFlags) attach(pid int) error {
 	stops := make(chan os.Signal, 1)
 	signal.Notify(stops, syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP)
 	outliveBrokenPipes()
-	attachment, err := capture.Attach(pid, file, f.options)
+	out := d.start(&f.options)
+	attachment, err := capture.Attach(pid, out, f.options)
 	if err != nil {
-		discard(file)
+		d.discard()
 		return err
 	}
 	go func() {
@@ -59,17 +60,16 @@ func (f *recordFlags) attach(pid int) error {
 		attachment.Stop()
 	}()
 	if f.options.Paused {
-		suggest("heaptape", "resume", file.Name())
+		suggest("heaptape", "resume", d.target())
 	} else if f.options.Duration == 0 {
 		say("recording; press Ctrl-C to stop")
 	}
-	readable := isRegular(file)
-	warnings, written := finishTrace(attachment.Finish, file)
+	path, warnings, err := d.finish(attachment.Finish)
 	warn(warnings)
-	if !written {
+	if err != nil {
 		return status{code: 2}
-	} else if readable {
-		suggest("heaptape", "report", file.Name())
+	} else if path != "" {
+		suggest("heaptape", "report", path)
 	}
 	return nil
 }

@@ -4,6 +4,7 @@ import (
 	"encoding/gob"
 	"errors"
 	"fmt"
+	"net"
 	"os"
 	"os/exec"
 	"os/signal"
@@ -22,15 +23,16 @@ import (
 //  2. `heaptape recorder detach`, which starts the third and ends. That leaves the program with no
 //     child that it does not know of.
 //  3. `heaptape recorder`, in a session of its own. It reads the job on its standard input, replies
-//     on its standard output, and has the trace as traceDescriptor.
+//     on its standard output, and has the trace and the listener, or /dev/null for either, as the next two descriptors.
 
-const traceDescriptor = 3
+const traceDescriptor, listenerDescriptor = 3, 4
 
 type recorderJob struct {
-	PID        int
-	Executable string
-	Trace      string
-	Options    capture.Options
+	PID         int
+	Executable  string
+	Trace, Stem string
+	Listens     bool
+	Options     capture.Options
 }
 
 type recorderReply struct {
@@ -43,17 +45,28 @@ func (f *recordFlags) recordInPlace(arguments []string) error {
 	if os.Getpid() == 1 {
 		return errors.New("--keep-pid cannot work as a container's first process, whose end kills the recorder; leave the flag out")
 	}
-	executable, file, err := f.prepare(arguments[0])
+	executable, d, err := f.prepare(arguments[0])
 	if err != nil {
 		return err
 	}
-	defer discard(file)
-	environment, err := startRecorder(recorderJob{os.Getpid(), executable, file.Name(), f.options}, file)
+	defer d.discard()
+	null, err := os.Open(os.DevNull)
+	if err != nil {
+		return err
+	}
+	job, files := recorderJob{PID: os.Getpid(), Executable: executable, Stem: d.stem, Listens: d.listener != nil, Options: f.options}, []*os.File{null, null}
+	if d.file != nil {
+		job.Trace, files[0] = d.file.Name(), d.file
+	}
+	if job.Listens {
+		files[1], _ = d.listener.File()
+	}
+	environment, err := startRecorder(job, files)
 	if err != nil {
 		return err
 	}
 	if f.options.Paused {
-		suggest("heaptape", "resume", file.Name())
+		suggest("heaptape", "resume", d.target())
 	}
 	for descriptor, closed := range atstart.Inherited.Closed {
 		if closed {
@@ -70,7 +83,7 @@ func (f *recordFlags) recordInPlace(arguments []string) error {
 	return cannotRun(arguments[0], err)
 }
 
-func startRecorder(job recorderJob, trace *os.File) (environment []string, err error) {
+func startRecorder(job recorderJob, files []*os.File) (environment []string, err error) {
 	theirJobs, jobs, err := os.Pipe()
 	if err != nil {
 		return nil, err
@@ -81,7 +94,7 @@ func startRecorder(job recorderJob, trace *os.File) (environment []string, err e
 		return nil, err
 	}
 	defer replies.Close()
-	detacher := recorderProcess(theirJobs, theirReplies, trace, "detach")
+	detacher := recorderProcess(theirJobs, theirReplies, files, "detach")
 	err = errors.Join(detacher.Run(), theirJobs.Close(), theirReplies.Close())
 
 	var reply recorderReply
@@ -96,10 +109,10 @@ func startRecorder(job recorderJob, trace *os.File) (environment []string, err e
 	return reply.Environment, nil
 }
 
-func recorderProcess(jobs, replies, trace *os.File, arguments ...string) *exec.Cmd {
+func recorderProcess(jobs, replies *os.File, files []*os.File, arguments ...string) *exec.Cmd {
 	self, _ := os.Executable()
 	return &exec.Cmd{Path: self, Args: append([]string{os.Args[0], "recorder"}, arguments...),
-		Stdin: jobs, Stdout: replies, Stderr: os.Stderr, ExtraFiles: []*os.File{trace}, SysProcAttr: &syscall.SysProcAttr{Setsid: true}}
+		Stdin: jobs, Stdout: replies, Stderr: os.Stderr, ExtraFiles: files, SysProcAttr: &syscall.SysProcAttr{Setsid: true}}
 }
 
 func recorderCommand() *cobra.Command {
@@ -107,7 +120,7 @@ func recorderCommand() *cobra.Command {
 		Use: "recorder [detach]", Short: "The background half of `record --keep-pid`", Hidden: true, Args: cobra.MaximumNArgs(1),
 		RunE: func(_ *cobra.Command, arguments []string) error {
 			if len(arguments) > 0 {
-				return recorderProcess(os.Stdin, os.Stdout, os.NewFile(traceDescriptor, "trace")).Start()
+				return recorderProcess(os.Stdin, os.Stdout, []*os.File{os.NewFile(traceDescriptor, "trace"), os.NewFile(listenerDescriptor, "listener")}).Start()
 			}
 			return runRecorder()
 		},
@@ -122,9 +135,22 @@ func runRecorder() error {
 		return fmt.Errorf("this command is for `heaptape record --keep-pid` to run: %w", err)
 	}
 	syscall.CloseOnExec(traceDescriptor)
-	file, program := os.NewFile(traceDescriptor, job.Trace), &exec.Cmd{Path: job.Executable}
+	d, program := &destination{stem: job.Stem}, &exec.Cmd{Path: job.Executable}
+	if job.Trace != "" {
+		d.file = os.NewFile(traceDescriptor, job.Trace)
+	}
+	if job.Listens {
+		inherited := os.NewFile(listenerDescriptor, "listener")
+		listener, err := net.FileListener(inherited)
+		if err != nil {
+			return err
+		}
+		inherited.Close()
+		d.listener = listener.(*net.TCPListener)
+	}
+	out := d.start(&job.Options)
 	job.Options.Notify = tell
-	recording, err := capture.Expect(job.PID, program, file, job.Options)
+	recording, err := capture.Expect(job.PID, program, out, job.Options)
 	reply := recorderReply{Environment: program.Env}
 	if err != nil {
 		reply.Error = err.Error()
@@ -133,8 +159,10 @@ func runRecorder() error {
 		return sendErr
 	}
 	releaseDescriptors()
-	warnings, _ := finishTrace(recording.Finish, file)
+	_, warnings, _ := d.finish(recording.Finish)
 	warn(warnings)
-	suggest("heaptape", "report", job.Trace)
+	if job.Trace != "" {
+		suggest("heaptape", "report", job.Trace)
+	}
 	return nil
 }

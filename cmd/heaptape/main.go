@@ -65,7 +65,7 @@ func newRoot() *cobra.Command {
 		DisableAutoGenTag: true,
 	}
 	cobra.EnableCommandSorting = false
-	root.AddCommand(runCommand(), recordCommand(), attachCommand(), pauseCommand(), resumeCommand(), reportCommand(), pprofCommand(),
+	root.AddCommand(runCommand(), recordCommand(), attachCommand(), pauseCommand(), resumeCommand(), topCommand(), reportCommand(), pprofCommand(),
 		replayCommand(), tuneCommand(), checkCommand(), diffCommand(), dumpCommand(), convertCommand(), recorderCommand())
 	root.AddCommand(buildCommands...)
 	return root
@@ -76,7 +76,7 @@ func describeVersion() string {
 	if !ok {
 		return version
 	}
-	details := []string{"trace format 1", info.GoVersion, runtime.GOOS + "/" + runtime.GOARCH}
+	details := []string{"trace formats 1 and 2", info.GoVersion, runtime.GOOS + "/" + runtime.GOARCH}
 	for _, setting := range info.Settings {
 		if setting.Key == "vcs.revision" {
 			details = append(details, "commit "+setting.Value[:min(12, len(setting.Value))])

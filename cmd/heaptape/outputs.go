@@ -13,6 +13,7 @@ import (
 
 	"github.com/heaptape/heaptape/capture/trace"
 	"github.com/heaptape/heaptape/cmd/heaptape/internal/draft"
+	"golang.org/x/sys/unix"
 )
 
 // This file decides what a command may overwrite.
@@ -57,7 +58,14 @@ func createTrace(path string, force bool) (*os.File, error) {
 	if old != nil {
 		file.Chmod(0o600)
 	}
+	unix.FcntlFlock(file.Fd(), unix.F_OFD_SETLK, &unix.Flock_t{Type: unix.F_WRLCK}) // for isBeingWritten
 	return file, nil
+}
+
+// isBeingWritten says whether a recorder still has a trace open.
+func isBeingWritten(trace *os.File) bool {
+	lock := unix.Flock_t{Type: unix.F_RDLCK}
+	return unix.FcntlFlock(trace.Fd(), unix.F_OFD_GETLK, &lock) == nil && lock.Type != unix.F_UNLCK
 }
 
 type existsError struct{ path string }

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/heaptape/heaptape/capture"
-	"github.com/heaptape/heaptape/internal/units"
+	"github.com/heaptape/heaptape/cmd/heaptape/internal/pprofweb"
 	"github.com/spf13/cobra"
 )
 
@@ -19,6 +19,8 @@ type recordFlags struct {
 	force   bool
 	stacks  string
 	maxSize uint64
+	address string
+	noTrace bool
 	options capture.Options
 	reports bool // a report follows, with the warnings in it
 }
@@ -65,6 +67,9 @@ func (f *recordFlags) addOptions(command *cobra.Command) {
 	flags.Var(timeFlag(&f.options.Delay), "delay", "start recording after this long")
 	flags.Var(timeFlag(&f.options.Duration), "duration", "finish the trace this long after recording starts; the program runs on")
 	flags.BoolVar(&f.options.Paused, "paused", false, "start with recording off, until 'heaptape resume'")
+	flags.Var(sizeFlag(&f.options.Sample), "sample", "record only about one allocation in this many bytes, such as 512KiB")
+	flags.StringVar(&f.address, "http", "", "serve the live heap for pprof at this `address`; a bare :PORT is on loopback")
+	flags.BoolVar(&f.noTrace, "no-trace", false, "with --http, write no file")
 	flags.BoolVar(&f.options.NoPatch, "no-patch", false, "leave an allocator that is linked into the program alone, and unrecorded")
 	flags.Var(sizeFlag(&f.maxSize), "max-size", "finish the trace at this size; the program runs on")
 }
@@ -77,6 +82,8 @@ func (f *recordFlags) check() error {
 		return errors.New("the trace cannot go to standard output, which is the program's; give -o a file")
 	} else if f.options.Paused && f.options.Delay > 0 {
 		return errors.New("--paused waits for `heaptape resume` and --delay for a time; give one of them")
+	} else if f.noTrace && (f.address == "" || f.path != "" || f.maxSize != 0 || f.reports) {
+		return errors.New("--no-trace needs --http, and does not go with -o, --max-size or `run`")
 	}
 	f.options.Stacks = map[string]capture.Stacks{"all": capture.StacksOnAll, "off": capture.StacksOff}[f.stacks]
 	f.options.MaxSize = int64(f.maxSize)
@@ -85,7 +92,7 @@ func (f *recordFlags) check() error {
 }
 
 // prepare checks the flags, finds the program and creates the trace.
-func (f *recordFlags) prepare(name string) (executable string, file *os.File, err error) {
+func (f *recordFlags) prepare(name string) (executable string, d *destination, err error) {
 	if err := f.check(); err != nil {
 		return "", nil, err
 	}
@@ -94,62 +101,69 @@ func (f *recordFlags) prepare(name string) (executable string, file *os.File, er
 		return "", nil, cannotRun(name, err)
 	}
 	noteInput(os.Stat(executable))
-	file, err = f.create(name)
-	return executable, file, err
+	d, err = f.open(name)
+	return executable, d, err
 }
 
 func tell(message string) { say("%s", message) }
 
 // record runs the program, calls then once there is a trace, and ends as the program did.
 func (f *recordFlags) record(arguments []string, then func(path string)) error {
-	executable, file, err := f.prepare(arguments[0])
+	executable, d, err := f.prepare(arguments[0])
 	if err != nil {
 		return err
 	}
 	outliveBrokenPipes()
 	f.options.Supervise = true
 	program := &exec.Cmd{Path: executable, Args: arguments, Stdin: asInherited(os.Stdin), Stdout: asInherited(os.Stdout), Stderr: asInherited(os.Stderr)}
-	recording, err := capture.Start(program, file, f.options)
+	out := d.start(&f.options)
+	recording, err := capture.Start(program, out, f.options)
 	if err != nil {
-		discard(file)
+		d.discard()
 		if failure, ok := errors.AsType[*fs.PathError](err); ok && failure.Path == executable {
 			return cannotRun(arguments[0], err)
 		}
 		return err
 	}
-	readable := isRegular(file) // a pipe cannot be read back
 	releaseDescriptors()
 	if f.options.Paused {
-		suggest("heaptape", "resume", file.Name())
+		suggest("heaptape", "resume", d.target())
 	}
-	warnings, _ := finishTrace(recording.Finish, file)
+	path, warnings, _ := d.finish(recording.Finish)
 	if !f.reports {
 		warn(warnings)
 	}
-	if readable {
-		then(file.Name())
+	if path != "" {
+		then(path)
 	}
 	return endAs(recording.Wait())
 }
 
-// finishTrace waits for a trace, closes it, says what is in it, and returns its warnings.
-func finishTrace(finish func() (capture.Summary, error), file *os.File) (warnings []string, written bool) {
-	summary, err := finish()
-	err = errors.Join(err, file.Close())
-	if err != nil {
-		say("%v", err)
-	} else {
-		say("recorded %s from %s in %s (%s)", units.Plural(summary.Calls, "call"), units.Plural(summary.Processes, "process"),
-			file.Name(), units.Bytes(uint64(summary.Bytes)))
+// open makes the places that the recording goes to.
+func (f *recordFlags) open(program string) (d *destination, err error) {
+	d = &destination{}
+	if f.address != "" {
+		d.listener, err = pprofweb.Listen(f.address, tell)
 	}
-	return summary.Warnings, err == nil
+	name := filepath.Base(program) + time.Now().Format(".20060102-150405")
+	if err == nil && !f.noTrace {
+		d.file, err = f.create(name)
+	}
+	if err != nil {
+		d.discard()
+		return nil, err
+	} else if d.file != nil {
+		name = stem(d.file.Name())
+	}
+	d.stem, err = filepath.Abs(name)
+	return d, err
 }
 
-func (f *recordFlags) create(program string) (*os.File, error) {
+func (f *recordFlags) create(name string) (*os.File, error) {
 	if info, err := os.Stat(f.path); f.path != "" && (err != nil || !info.IsDir()) {
 		return createTrace(f.path, f.force)
 	}
-	name := filepath.Join(f.path, filepath.Base(program)+time.Now().Format(".20060102-150405"))
+	name = filepath.Join(f.path, name)
 	for {
 		if file, err := createTrace(unusedName(name, traceSuffix), false); !errors.As(err, new(existsError)) {
 			return file, err

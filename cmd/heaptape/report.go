@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"errors"
 	"io"
 	"regexp"
 	"time"
@@ -75,7 +76,7 @@ func reportCommand() *cobra.Command {
 			var tuning *report.Tuning
 			err = withTrace(arguments[0], true, func(file io.ReadSeeker) (err error) {
 				r, err = report.Build(file, options)
-				if err == nil && out.chosenFormat() == "html" {
+				if err == nil && out.chosenFormat() == "html" && r.Summary.SampleIntervalBytes == 0 {
 					tuning, err = sweep(file, options)
 				}
 				return err
@@ -83,8 +84,11 @@ func reportCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			if r.Summary.SampleIntervalBytes > 0 && options.AnalyseAll {
+				return errors.New("the budgets on smalloc's figures need every call, and this trace is sampled")
+			}
 			r.Findings = append(books.broken(r), r.Findings...)
-			if tuning != nil {
+			if out.chosenFormat() == "html" {
 				err = writeResult(out.path, out.force, func(w io.Writer) error { return render.HTML(w, r, tuning) })
 			} else {
 				err = out.write(r, render.Report(r))

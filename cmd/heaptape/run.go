@@ -38,7 +38,7 @@ func analyse(file io.ReadSeeker, path string) error {
 		return err
 	}
 	p := render.Report(r)
-	if r.Summary.Allocs+r.Summary.Reallocs > 0 {
+	if r.Summary.Allocs+r.Summary.Reallocs > 0 && r.Summary.SampleIntervalBytes == 0 {
 		if timed, err := replay.Run(file, replay.Options{Process: fmt.Sprint(r.Processes[0].ID)}); err != nil {
 			p.Heading("Timed replay")
 			p.Say("Skipped: %v.", err)

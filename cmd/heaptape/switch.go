@@ -1,6 +1,9 @@
 package main
 
 import (
+	"errors"
+	"time"
+
 	"github.com/heaptape/heaptape/capture"
 	"github.com/spf13/cobra"
 )
@@ -12,7 +15,25 @@ func pauseCommand() *cobra.Command {
 }
 
 func resumeCommand() *cobra.Command {
-	return switchCommand("resume", "on", capture.Resume, "pause")
+	command := switchCommand("resume", "on", capture.Resume, "pause")
+	plain, full, length := command.RunE, false, time.Minute
+	command.RunE = func(_ *cobra.Command, arguments []string) error {
+		if !full && command.Flags().Changed("duration") {
+			return errors.New("--duration goes with --full")
+		} else if !full {
+			return plain(command, arguments)
+		}
+		name, err := capture.RecordFully(arguments[0], length)
+		if err != nil {
+			return err
+		}
+		say("recording every call to %s for %v; `heaptape resume` ends that sooner", name, length)
+		suggest("heaptape", "replay", name)
+		return nil
+	}
+	command.Flags().BoolVar(&full, "full", false, "have a sampling recording also record every call for a while, in a trace of its own")
+	command.Flags().Var(timeFlag(&length), "duration", "how long that lasts (default 1m)")
+	return command
 }
 
 func switchCommand(name, state string, action func(string) error, opposite string) *cobra.Command {

@@ -190,13 +190,16 @@ func (r *resolver) place(e *trace.Event, id ID) {
 func (r *resolver) release(e *trace.Event, id ID, kind Kind) {
 	if b := r.blocks[id]; b&shown != 0 {
 		r.emit(e, kind, id, 0, b.size())
+		r.ops[len(r.ops)-1].Addr = 0
 	}
 	r.blocks[id] = 0
 	r.numbers.Give(id)
 }
 
 func (r *resolver) unseen(e *trace.Event) {
-	if r.Gaps > 0 {
+	if r.catalog.Origin.SampleInterval != 0 { // it was not in the sample
+		return
+	} else if r.Gaps > 0 {
 		r.Inherited++
 	} else {
 		r.Unknown++
@@ -216,7 +219,14 @@ func (r *resolver) realloc(e *trace.Event) {
 	if id == 0 {
 		id = r.byAddress.take(e.Old)
 	}
-	switch {
+	switch leavesSample := e.Addr == trace.Unsampled && r.catalog.Origin.SampleInterval != 0; {
+	case leavesSample && id != 0:
+		old := r.blocks[id]
+		r.release(e, id, Forget)
+		if old&shown != 0 {
+			r.ops[len(r.ops)-1].Addr = min(e.Size, maxSize) - min(e.Size, old.size()) // see Growth
+		}
+	case leavesSample:
 	case id == 0:
 		r.unseen(e)
 		r.alloc(e, Adopt)

@@ -24,6 +24,7 @@ type Source struct {
 	selection Selection
 	filter    filter
 	touches   touches
+	interval  Interval
 	lacks     trace.Lack
 	marks     map[trace.ProcessID][]Op
 	censuses  []trace.Census
@@ -56,6 +57,7 @@ func Open(file io.ReadSeeker, selection Selection) (*Source, error) {
 		return nil, reader.Err()
 	}
 	processes := ranked(reader)
+	s.interval = Interval(reader.Catalog().Origin.SampleInterval)
 	s.touches = newTouches(reader.Catalog().Touches)
 	s.marks, s.censuses = s.marksOf(reader.Catalog()), reader.Catalog().Censuses
 	s.events = make([]uint64, len(processes)+1)
@@ -71,6 +73,9 @@ func Open(file io.ReadSeeker, selection Selection) (*Source, error) {
 
 // Takes says whether a process was chosen.
 func (s *Source) Takes(process trace.ProcessID) bool { return s.sums || process == s.process }
+
+// Interval is zero unless the trace is sampled.
+func (s *Source) Interval() Interval { return s.interval }
 
 // HasTimes says whether the trace's format records them.
 func (s *Source) HasTimes() bool { return s.lacks&trace.NoTimes == 0 }

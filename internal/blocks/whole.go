@@ -16,6 +16,8 @@ type Totals struct {
 	Live, LiveBlocks uint64
 	Peak             uint64
 	Calls, PeakAt    uint64 // operations on blocks: in all, and until the peak is first reached
+
+	estimates estimates
 }
 
 func (t *Totals) add(ops []Op) {
@@ -169,7 +171,11 @@ func (d *divider) resolve(process trace.ProcessID, events []trace.Event, batch *
 	f.resolver.ops = batch.ops
 	f.resolver.resolve(events)
 	batch.ops = f.resolver.ops
-	f.add(batch.ops[from:])
+	if r := Interval(d.catalog.Origin.SampleInterval); r != 0 {
+		f.addSampled(batch.ops[from:], r)
+	} else {
+		f.add(batch.ops[from:])
+	}
 	if d.wanted(process) {
 		batch.extend(process, from)
 	} else {

@@ -16,8 +16,8 @@ import (
 
 // Stats follows one process's heap. The zero value is ready to use.
 type Stats struct {
-	// Weigh, if set, says how many blocks one of some size stands for, as a sampled one does.
-	Weigh func(size uint64) float64
+	// Interval is that of a sampled trace, whose blocks each stand for many.
+	Interval blocks.Interval
 
 	cellOf  []CellID // by block; zero if it is not live
 	cells   []cell   // from 1
@@ -31,7 +31,6 @@ type Stats struct {
 	peaks    uint64 // how many times the peak has risen
 	timeline Timeline[Moment]
 	current  Moment // the highest so far in the timeline's open span
-	rss      uint64
 
 	unwanted Batch
 }
@@ -107,8 +106,8 @@ func (s *Stats) AddTo(batch *Batch, ops []blocks.Op) {
 			s.endThread(op)
 			running = 0
 		case blocks.RSS:
-			s.rss = op.Size
-			s.totals.PeakRSS, s.current.RSS = max(s.totals.PeakRSS, s.rss), max(s.current.RSS, s.rss)
+			s.totals.RSS = op.Size
+			s.totals.PeakRSS, s.current.RSS = max(s.totals.PeakRSS, op.Size), max(s.current.RSS, op.Size)
 		}
 	}
 	if len(ops) > 0 {
@@ -125,7 +124,7 @@ func (s *Stats) warm(ops []blocks.Op) {
 
 func (s *Stats) closeSpan() Moment {
 	closed := s.current
-	s.current = Moment{Heap: s.live, RSS: s.rss}
+	s.current = Moment{Heap: s.live, RSS: s.totals.RSS}
 	return closed
 }
 
@@ -140,15 +139,14 @@ func (s *Stats) thread(id trace.ThreadID) *thread {
 
 // amount returns what one block stands for.
 func (s *Stats) amount(size uint64) Amount {
-	if s.Weigh == nil {
+	if s.Interval == 0 {
 		return Amount{One, size}
 	}
 	return s.weighed(size)
 }
 
 func (s *Stats) weighed(size uint64) Amount {
-	weight := s.Weigh(size)
-	return Amount{Count(math.Round(weight * float64(One))), uint64(math.Round(weight * float64(size)))}
+	return Amount{Count(math.Round(s.Interval.Weight(size) * float64(One))), s.Interval.Scale(size, size)}
 }
 
 func (s *Stats) alloc(op *blocks.Op, step *Step, t *thread) {
@@ -157,7 +155,9 @@ func (s *Stats) alloc(op *blocks.Op, step *Step, t *thread) {
 	}
 	amount := s.amount(op.Size)
 	c := s.enter(op, step, t, amount)
-	c.AllocatedBytes += amount.Bytes
+	if op.Kind == blocks.Alloc || s.Interval == 0 { // see blocks.Op.Growth
+		c.AllocatedBytes += amount.Bytes
+	}
 	if op.Kind == blocks.Alloc {
 		c.Allocs += amount.Blocks
 	} else {
@@ -171,7 +171,11 @@ func (s *Stats) realloc(op *blocks.Op, step *Step, t *thread) {
 	s.leave(op, step, before)
 	c := s.enter(op, step, t, after)
 	c.Reallocs += after.Blocks
-	c.AllocatedBytes += after.Bytes - min(after.Bytes, before.Bytes)
+	if s.Interval == 0 {
+		c.AllocatedBytes += op.Growth()
+	} else {
+		c.AllocatedBytes += s.Interval.Scale(op.Growth(), op.OldSize)
+	}
 }
 
 func (s *Stats) free(op *blocks.Op, step *Step, t *thread) {
@@ -180,9 +184,12 @@ func (s *Stats) free(op *blocks.Op, step *Step, t *thread) {
 	s.cellOf[op.Block] = 0
 	if op.Kind == blocks.Free {
 		s.totals.Frees += amount.Blocks
-		if t.latest == op.Block {
+		if t.latest == op.Block && s.Interval == 0 {
 			c.ShortLived += amount.Blocks
 		}
+	} else if growth := op.Growth(); growth > 0 {
+		id := s.cellFor(Key{Stack: op.Stack, Thread: op.Thread, Bucket: Bucket(op.OldSize+growth, 1)}, t)
+		s.cells[id].AllocatedBytes += s.Interval.Scale(growth, op.OldSize)
 	}
 }
 
@@ -191,12 +198,7 @@ func Bucket(size, align uint64) uint8 { return uint8(bits.Len64(max(size, align,
 
 // enter counts a block, at its new size, under the calling stack.
 func (s *Stats) enter(op *blocks.Op, step *Step, t *thread, amount Amount) *cell {
-	key := Key{Stack: op.Stack, Thread: op.Thread, Bucket: Bucket(op.Size, op.Align()), Empty: op.Size == 0}
-	id := s.byKey.Get(key.packed())
-	if id == 0 {
-		id = s.addCell(key)
-		t.cells = append(t.cells, id)
-	}
+	id := s.cellFor(Key{Stack: op.Stack, Thread: op.Thread, Bucket: Bucket(op.Size, op.Align()), Empty: op.Size == 0}, t)
 	s.cellOf[op.Block], step.Cell = id, id
 	c := &s.cells[id]
 	c.settle(s.peaks)
@@ -225,6 +227,15 @@ func (s *Stats) leave(op *blocks.Op, step *Step, amount Amount) *cell {
 		s.ripe = append(s.ripe, id)
 	}
 	return c
+}
+
+func (s *Stats) cellFor(key Key, t *thread) CellID {
+	id := s.byKey.Get(key.packed())
+	if id == 0 {
+		id = s.addCell(key)
+		t.cells = append(t.cells, id)
+	}
+	return id
 }
 
 func (s *Stats) addCell(key Key) CellID {

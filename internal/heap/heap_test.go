@@ -2,7 +2,6 @@ package heap
 
 import (
 	"io"
-	"math"
 	"math/rand/v2"
 	"slices"
 	"testing"
@@ -91,17 +90,21 @@ func TestEndedThreadsAreFoldedByName(t *testing.T) {
 	testkit.Equal(t, "one name's calls, all short-lived", []uint64{folded[0].Allocs.Whole(), got.ShortLived.Whole()}, []int{(threads - keptThreads) / 2, threads})
 }
 
+// A block of 100 bytes stands for 1/(1-1/e) = 1.582, one of 500 for 1.007, and one of 1,000 for 1.
 func TestWeights(t *testing.T) {
-	s := Stats{Weigh: func(size uint64) float64 { return math.Max(1, 250/float64(size)) }}
+	s := Stats{Interval: 100}
 	s.Add(opsOf(t, testkit.Text(`
-		malloc size=100 addr=1
+		origin format="heaptape" sample-interval=100
 		malloc size=100 addr=2
-		malloc size=1000 addr=3
-		free addr=3
-		realloc old=1 size=500 addr=1`)))
+		malloc size=100 addr=3
+		malloc size=1000 addr=4
+		free addr=4
+		realloc old=2 size=500 addr=2
+		realloc old=3 size=200 addr=1
+		realloc old=1 size=1000 addr=5`)))
 	got := s.Snapshot()
-	testkit.Equal(t, "allocs, frees, peak, live, allocated", []any{got.Allocs.Whole(), got.Frees.Whole(), got.AtPeak, got.Live, got.AllocatedBytes},
-		[]any{6, 1, Amount{6 * One, 1500}, Amount{7 * One / 2, 750}, 1750})
+	testkit.Equal(t, "allocs, reallocs, frees, live, allocated", []uint64{got.Allocs.Whole(), got.Reallocs.Whole(), got.Frees.Whole(), got.Live.Bytes, got.AllocatedBytes},
+		[]int{4, 2, 1, 503 + 1000, 158 + 158 + 1000 + 633 + 158})
 }
 
 func TestMerge(t *testing.T) {

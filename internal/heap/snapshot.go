@@ -74,11 +74,11 @@ type Cell struct {
 // Totals describes a whole heap.
 type Totals struct {
 	Usage
-	Frees      Count
-	Threads    int
-	PeakTime   int64
-	PeakRSS    uint64
-	Start, End int64 // the times of the first and the last operation
+	Frees        Count
+	Threads      int
+	PeakTime     int64
+	PeakRSS, RSS uint64 // the highest sample, and the latest
+	Start, End   int64  // the times of the first and the last operation
 }
 
 // A Moment holds the highest values in one span of a timeline.

@@ -78,6 +78,7 @@ func (t *Table) sourceFrames(module trace.Module, file *elffile.File, addresses 
 	}
 	group.Wait()
 	splits.warn()
+	t.usedOtherFiles = shared != nil || slices.ContainsFunc(units, func(u *unit) bool { return u.skeleton != nil })
 	frames := map[uint64][]Frame{}
 	for _, u := range slices.Backward(units) { // where several claim an address, the linker kept the first one's code
 		maps.Copy(frames, u.frames)

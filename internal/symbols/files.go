@@ -68,7 +68,7 @@ func (t *Table) files(id trace.ModuleID) *moduleFiles {
 		}
 	}
 	if source.HasDWARF() {
-		found.frames, err = t.sourceFrames(module, source, addresses)
+		found.frames, err = t.cachedFrames(module, source, addresses)
 		if err != nil {
 			t.warn("the debug information of %s cannot be read (%v), so source lines are missing", module.Path, err)
 		}

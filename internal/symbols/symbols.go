@@ -49,6 +49,8 @@ type Table struct {
 	cuts      []trace.CutReason  // by StackID; nil if no stack was cut
 	unnamed   map[string]bool    // modules with a call site that has no name
 	warnings  []string
+
+	usedOtherFiles bool // the latest sourceFrames met split debug information, or dwz's
 }
 
 // New returns a table for a catalog that has been read to its end.

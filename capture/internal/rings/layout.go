@@ -6,7 +6,10 @@
 // nothing read from it is trusted.
 package rings
 
-import "sync/atomic"
+import (
+	"sync/atomic"
+	"time"
+)
 
 // This file mirrors protocol.h, and a test compares the two.
 
@@ -26,6 +29,9 @@ const (
 	laneCount      = 64
 	maxText        = 8192
 )
+
+// Unsampled is set in the address of a block that is not in the sample.
+const Unsampled = 1 << 63
 
 // NoModule is set in a return address that no loaded file covers.
 const NoModule = 1 << 63
@@ -95,7 +101,8 @@ type control struct {
 	closed                  atomic.Uint32
 	tickOrigin, procDevice  uint64
 	procNamespace, patching uint32
-	_                       [16]byte
+	skipping                atomic.Uint32
+	sampleInterval          uint64
 
 	recorder, sleeping atomic.Uint32
 	rounds, now        atomic.Uint64
@@ -104,7 +111,9 @@ type control struct {
 	processes, waits atomic.Uint32
 	lost, largeTaken atomic.Uint64
 	request          atomic.Uint32
-	_                [36]byte
+	requestLength    time.Duration
+	reply            [248]byte
+	_                [32]byte
 }
 
 type bank struct {
@@ -114,7 +123,7 @@ type bank struct {
 
 type shared struct {
 	control
-	_          [512 - 192]byte
+	_          [512 - 448]byte
 	slotsTaken [bankCount]atomic.Uint64
 	lanes      [laneCount]struct {
 		turn atomic.Uint64

@@ -37,7 +37,8 @@ type Settings struct {
 	Stacks   StacksMode
 	MaxDepth int
 	Clock    ClockMode
-	Patching bool // ask about allocators that are linked in
+	Sample   uint64 // the mean bytes between samples, or zero for every call
+	Patching bool   // ask about allocators that are linked in
 }
 
 // Memory is a memfd: it has no name to leave behind, is not limited by the size of /dev/shm, and
@@ -79,6 +80,7 @@ func Adopt(file *os.File, settings Settings) (*Memory, error) {
 	if procfs.Self() == os.Getpid() {
 		m.procNamespace = procfs.Namespace(os.Getpid())
 	}
+	m.sampleInterval = settings.Sample
 	if settings.Patching {
 		m.patching = 1
 	}
@@ -145,11 +147,24 @@ func (m *Memory) InUse() bool {
 // SwitchOn starts a new window of recording.
 func (m *Memory) SwitchOn() {
 	m.latestWindow++
+	m.SetSkipping(true)
 	m.window.Store(m.latestWindow)
 }
 
 // SwitchOff ends the window.
-func (m *Memory) SwitchOff() { m.window.Store(0) }
+func (m *Memory) SwitchOff() {
+	m.window.Store(0)
+	m.SetSkipping(false)
+}
+
+// SetSkipping says whether a sampling shim leaves out the calls that are not in its sample.
+func (m *Memory) SetSkipping(skips bool) {
+	if skips && m.sampleInterval != 0 {
+		m.skipping.Store(1)
+	} else {
+		m.skipping.Store(0)
+	}
+}
 
 // Stalled says whether the shim gave up waiting for the recorder.
 func (m *Memory) Stalled() bool { return m.closed.Load() == closedByShim }
@@ -165,7 +180,7 @@ func (m *Memory) Lost() uint64 { return m.lost.Load() }
 // Shut ends the recording for good, and says whether it had stalled.
 func (m *Memory) Shut() (stalled bool) {
 	stalled = m.closed.Swap(closedByRecorder) == closedByShim
-	m.window.Store(0)
+	m.SwitchOff()
 	return stalled
 }
 

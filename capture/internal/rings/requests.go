@@ -20,42 +20,60 @@ const (
 	NoRequest Request = iota
 	Pause
 	Resume
+	Full
 )
 
 // Request returns what is being asked. The recorder calls Answer when it has done that.
-func (m *Memory) Request() Request { return Request(m.request.Load()) }
+// The length is that of a full recording.
+func (m *Memory) Request() (_ Request, length time.Duration) {
+	return Request(m.request.Load()), m.requestLength
+}
 
 // Answer tells whoever made a request that it has been carried out.
-func (m *Memory) Answer(r Request) { m.request.CompareAndSwap(uint32(r), uint32(NoRequest)) }
+func (m *Memory) Answer(r Request, reply string, err error) {
+	if err != nil {
+		reply = failure + err.Error()
+	}
+	m.reply = [len(m.reply)]byte{}
+	copy(m.reply[:], reply)
+	m.request.CompareAndSwap(uint32(r), uint32(NoRequest))
+}
+
+const failure = "\x01" // starts a reply that is an error
 
 // ErrNoRecorder means that a target names no running recording that this user may open.
 var ErrNoRecorder = errors.New("no recorder")
 
 // Ask makes a request of a recorder in another process, and waits for it to be carried out. The
 // target is the path of its trace, or the pid of the recorder or of a process that it records.
-func Ask(target string, r Request) error {
+func Ask(target string, r Request, length time.Duration) (reply string, err error) {
 	file := findMemory(target)
 	if file == nil {
-		return ErrNoRecorder
+		return "", ErrNoRecorder
 	}
 	m, err := mapFile(file)
 	if err != nil {
-		return err
+		return "", err
 	}
 	defer m.Close()
 	if m.version != protocolVersion {
-		return errors.New("that recording belongs to another version of heaptape")
+		return "", errors.New("that recording belongs to another version of heaptape")
 	}
+	m.requestLength = length
 	m.request.Store(uint32(r))
 	m.Wake()
-	for deadline := time.Now().Add(10 * time.Second); m.Request() == r; time.Sleep(time.Millisecond) {
+	for deadline := time.Now().Add(10 * time.Second); m.request.Load() == uint32(r); time.Sleep(time.Millisecond) {
 		if m.closed.Load() != 0 {
-			return errors.New("that recording has ended")
+			return "", errors.New("that recording has ended")
 		} else if time.Now().After(deadline) {
-			return errors.New("the recorder does not answer; is it stopped?")
+			return "", errors.New("the recorder does not answer; is it stopped?")
 		}
 	}
-	return nil
+	reply, failed := strings.CutPrefix(strings.TrimRight(string(m.reply[:]), "\x00"), failure)
+	if failed {
+		return "", errors.New(reply)
+	}
+	return reply, nil
 }
 
 const (

@@ -15,6 +15,7 @@ import (
 	"strings"
 
 	"github.com/heaptape/heaptape/capture/trace"
+	"github.com/heaptape/heaptape/internal/blocks"
 	"github.com/heaptape/heaptape/internal/symbols"
 	"github.com/heaptape/heaptape/internal/units"
 )
@@ -46,6 +47,9 @@ func Trace(file io.Reader, options Options) (*Verdict, error) {
 		}
 		v.Calls += c.checkBatch(b)
 	})
+	if err := blocks.Interval(reader.Catalog().Origin.SampleInterval).Refusal("a check"); err != nil {
+		return nil, err
+	}
 	lines, skipped := reader.Lines()
 	v.Warnings = append([]string{}, reader.Warnings()...)
 	switch {

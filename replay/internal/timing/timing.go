@@ -57,6 +57,8 @@ func Run(file io.ReadSeeker, options Options, designs allocator.Table) (*Result,
 	source, err := blocks.Open(file, blocks.Selection{PID: options.PID, Process: options.Process})
 	if err != nil {
 		return nil, err
+	} else if err := source.Interval().Refusal("a replay"); err != nil {
+		return nil, err
 	} else if source.Sums() {
 		return nil, errors.New("a replay is of one heap, and each process has its own; choose one by number or name, or the largest")
 	}

@@ -73,6 +73,9 @@ func Open(file io.ReadSeeker, options Options) (t *Table, err error) {
 	if err != nil {
 		return nil, err
 	}
+	if err := t.source.Interval().Refusal("a table of blocks"); err != nil {
+		return nil, err
+	}
 	t.overview, err = t.source.Overview()
 	if err != nil {
 		return nil, err

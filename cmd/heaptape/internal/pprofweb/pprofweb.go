@@ -1,7 +1,8 @@
-// Package pprofweb serves pprof's own web interface on one profile.
+// Package pprofweb serves profiles: pprof's own web interface on one, or a recording's as it changes.
 package pprofweb
 
 import (
+	"cmp"
 	"flag"
 	"fmt"
 	"io"
@@ -15,22 +16,41 @@ import (
 	"github.com/google/pprof/profile"
 )
 
-// Serve listens until the process ends. An address with no host is on loopback.
-func Serve(address string, data []byte, say func(string)) error {
+// Listen takes an address. One with no host is on loopback.
+func Listen(address string, say func(string)) (*net.TCPListener, error) {
 	host, port, err := net.SplitHostPort(address)
 	if err != nil {
 		host, port = "", address
 	}
-	if host == "" {
-		host = "127.0.0.1"
-	}
-	listener, err := net.Listen("tcp", net.JoinHostPort(host, port))
+	listener, err := net.Listen("tcp", net.JoinHostPort(cmp.Or(host, "127.0.0.1"), port))
 	if err != nil {
-		return fmt.Errorf("cannot serve on %s: %w", address, err)
+		return nil, fmt.Errorf("cannot serve on %s: %w", address, err)
 	}
-	local := listener.Addr().(*net.TCPAddr).IP.IsLoopback()
-	if !local {
-		say("warning: anyone who can reach this address can read the profile, and the source files that it names")
+	if !isLocal(listener) {
+		say("warning: anyone who can reach this address can read the profile, and any source that it shows")
+	}
+	return listener.(*net.TCPListener), nil
+}
+
+func isLocal(listener net.Listener) bool { return listener.Addr().(*net.TCPAddr).IP.IsLoopback() }
+
+// guarded keeps a web page elsewhere from pointing its own host name at loopback.
+func guarded(listener net.Listener, pages http.Handler) http.HandlerFunc {
+	return func(w http.ResponseWriter, request *http.Request) {
+		host := (&url.URL{Host: request.Host}).Hostname()
+		if isLocal(listener) && host != "localhost" && !net.ParseIP(host).IsLoopback() {
+			http.Error(w, "this server answers to localhost only", http.StatusForbidden)
+			return
+		}
+		pages.ServeHTTP(w, request)
+	}
+}
+
+// Serve listens until the process ends.
+func Serve(address string, data []byte, say func(string)) error {
+	listener, err := Listen(address, say)
+	if err != nil {
+		return err
 	}
 	return driver.PProf(&driver.Options{
 		Fetch:   fetcher(data),
@@ -38,19 +58,15 @@ func Serve(address string, data []byte, say func(string)) error {
 		UI:      quiet{},
 		HTTPServer: func(server *driver.HTTPServerArgs) error {
 			say(fmt.Sprintf("serving pprof on http://%s/ until Ctrl-C", listener.Addr()))
-			return (&http.Server{Handler: handler(server.Handlers, local), ReadHeaderTimeout: time.Minute}).Serve(listener)
+			return (&http.Server{Handler: guarded(listener, handler(server.Handlers)), ReadHeaderTimeout: time.Minute}).Serve(listener)
 		},
 	})
 }
 
-func handler(pages map[string]http.Handler, local bool) http.HandlerFunc {
+func handler(pages map[string]http.Handler) http.HandlerFunc {
 	_, noGraphviz := exec.LookPath("dot")
 	return func(w http.ResponseWriter, request *http.Request) {
-		// A web page elsewhere could point its own host name at loopback.
-		host := (&url.URL{Host: request.Host}).Hostname()
 		switch page := pages[request.URL.Path]; {
-		case local && host != "localhost" && !net.ParseIP(host).IsLoopback():
-			http.Error(w, "this server answers to localhost only", http.StatusForbidden)
 		case page == nil:
 			http.NotFound(w, request)
 		case request.URL.Path == "/" && noGraphviz != nil:

@@ -46,7 +46,12 @@ func HTML(w io.Writer, r *report.Report, tuning *report.Tuning) error {
 	add("rss", func(p *page.Page) { resident(p, r) })
 	if len(r.Sites.Count) > 0 {
 		add("flame", titled("Flame graph", "Callers are above. Click a frame or press Enter to zoom, use the arrow keys to move, and Escape to zoom out."))
-		add("", func(p *page.Page) { summary(p, r); topSites(p, r); growers(p, r) })
+		add("", func(p *page.Page) { summary(p, r); topSites(p, r) })
+	}
+	if tuning == nil { // the trace is sampled
+		tuning = &report.Tuning{}
+	} else if len(r.Sites.Count) > 0 {
+		add("", func(p *page.Page) { growers(p, r) })
 		add("sweep", titled("Grower policies", "Thresholds run down, and targets across. "+tuning.Reason+" The tune command gives the figures, and confirms them by timing."))
 		pressure := "pressure"
 		if isSum(r) { // it has no timeline of slots

@@ -24,11 +24,16 @@ func Report(r *report.Report) *page.Page {
 	resident(p, r)
 	residentOverTime(p, r)
 	topSites(p, r)
+	if isSampled(r) {
+		return p
+	}
 	growers(p, r)
 	classes(p, r)
 	exhaustion(p, r)
 	return p
 }
+
+func isSampled(r *report.Report) bool { return r.Summary.SampleIntervalBytes > 0 }
 
 func title(r *report.Report) string {
 	if isSum(r) {
@@ -54,7 +59,7 @@ func opening(p *page.Page, r *report.Report) {
 
 func summary(p *page.Page, r *report.Report) {
 	s := r.Summary
-	p.Heading("Summary")
+	p.Heading(map[bool]string{false: "Summary", true: "Summary (estimated)"}[isSampled(r)])
 	t := p.Table("", "")
 	calls := fmt.Sprintf("%s, %s, %s", units.Plural(s.Allocs, "allocation"), units.Plural(s.Reallocs, "realloc"), units.Plural(s.Frees, "free"))
 	if s.FailedCalls > 0 {
@@ -74,7 +79,9 @@ func summary(p *page.Page, r *report.Report) {
 	}
 	t.Row("Peak", peak)
 	t.Row("Leaked", fmt.Sprintf("%s in %s, live at the end", units.Bytes(s.LeakedBytes), units.Plural(s.LeakedBlocks, "block")))
-	t.Row("Short-lived", units.Plural(s.ShortLivedBlocks, "block")+", freed before the thread's next allocation")
+	if !isSampled(r) {
+		t.Row("Short-lived", units.Plural(s.ShortLivedBlocks, "block")+", freed before the thread's next allocation")
+	}
 	t.Row("Run", run+map[string]string{
 		"exit":   fmt.Sprintf("; exit status %d", r.Process.Status),
 		"signal": fmt.Sprintf("; killed by signal %d", r.Process.Status),
@@ -82,6 +89,9 @@ func summary(p *page.Page, r *report.Report) {
 	}[r.Process.Ending])
 	if s.RecordedRSSBytes > 0 {
 		t.Row("Recorded RSS", units.Bytes(s.RecordedRSSBytes)+" at most, code and stacks included")
+	}
+	if isSampled(r) {
+		return
 	}
 	t.Row("On smalloc", fmt.Sprintf("about %s resident, and %s of page tables", units.Bytes(s.ResidentBytes), units.Bytes(s.PageTableBytes)))
 	if s.ResidentHighBytes-s.ResidentLowBytes > s.ResidentBytes/10 {
@@ -140,8 +150,11 @@ func topSites(p *page.Page, r *report.Report) {
 	}
 	p.Heading("Most calls")
 	siteTable(p, r.Sites.Count, func(site report.Site) []string {
-		return []string{units.Count(site.Allocs + site.Reallocs), units.Percent(site.Allocs+site.Reallocs, s.Allocs+s.Reallocs),
-			units.Percent(site.ShortLivedBlocks, site.Allocs+site.Reallocs)}
+		calls, shortLived := site.Allocs+site.Reallocs, "-"
+		if !isSampled(r) {
+			shortLived = units.Percent(site.ShortLivedBlocks, calls)
+		}
+		return []string{units.Count(calls), units.Percent(calls, s.Allocs+s.Reallocs), shortLived}
 	}, ">Calls", ">Share", ">Short-lived")
 	if len(r.Sites.Leaks) > 0 {
 		p.Heading("Live at the end")

@@ -4,7 +4,7 @@
 const moments = data.timeline;
 const peakMoment = moments.reduce((best, m, i) => (m.heap_bytes > moments[best].heap_bytes ? i : best), 0);
 const timeLabels = moments.map((m, i) => (i % Math.ceil(moments.length / 8) ? "" : time(m.time_us)));
-const classLabels = data.classes.map((c) => bytes(c.slot_bytes));
+const classLabels = (data.classes ?? []).map((c) => bytes(c.slot_bytes));
 
 /** @type {(figure: Element) => void} */
 function drawMemory(figure) {
@@ -132,5 +132,5 @@ function drawSweep(figure) {
 if (data.rss?.timeline.length > 1) drawResident(document.getElementById("rss"));
 for (const [id, draw] of Object.entries({ memory: drawMemory, pressure: drawPressure, slabs: drawSlabs, sweep: drawSweep })) {
   const figure = document.getElementById(id);
-  if (figure && data.classes.length) draw(figure);
+  if (figure && (id === "memory" || data.classes.length)) draw(figure);
 }
