@@ -18,6 +18,7 @@ import (
 
 type residence struct {
 	own          census.Mappings
+	ownSeen      census.Mappings // while a look is under way: all that it may see, even if they go before it ends
 	censuses     census.Series
 	lookedAt     int64  // when the latest look began; zero before the first
 	lookedOn     uint64 // the resident bytes then
@@ -66,7 +67,7 @@ func (c *collector) startCensuses() {
 	sightings, pids := make([]sighting, min(len(candidates), mostAtOnce)), []uint32{}
 	for i := range sightings {
 		p := candidates[i]
-		p.lookedAt, p.lookedOn = c.clock.Now, p.resident
+		p.lookedAt, p.lookedOn, p.ownSeen = c.clock.Now, p.resident, slices.Clone(p.own)
 		p.lookedOnMost = max(p.lookedOnMost, p.resident)
 		sightings[i].candidate, pids = p, append(pids, p.pids.InProc)
 	}
@@ -102,6 +103,7 @@ func (c *collector) spotAllocator(events []trace.Event) {
 	if i := slices.IndexFunc(events, func(e trace.Event) bool { return e.Kind < trace.Free && e.Addr != 0 }); i >= 0 {
 		if p := c.byID[c.catalog.Thread(events[i].Thread).Process]; p != nil && p.hasOwnAllocator {
 			p.own.Disown(events[i].Addr)
+			p.ownSeen.Disown(events[i].Addr)
 		}
 	}
 }
@@ -126,7 +128,7 @@ func (c *collector) takeSights() {
 	for _, s := range sightings {
 		c.nextLooks = c.nextLooks.Add(25 * s.work)
 		if s.Sight != nil && !s.execing && c.processes[s.number] != nil { // after an exec, it may be the next program's
-			s.censuses.Add(&c.catalog, s.id, s.at.Sub(c.clock.Start).Microseconds(), s.Sight, s.own)
+			s.censuses.Add(&c.catalog, s.id, s.at.Sub(c.clock.Start).Microseconds(), s.Sight, s.ownSeen)
 		}
 	}
 }

@@ -96,6 +96,9 @@ func (c *collector) Note(number rings.Number, note rings.Note) {
 		}
 	case rings.Mapped:
 		p.own.Add(note.Start, note.Size, p.stacks.byHash(note.StackHash))
+		if c.looks != nil {
+			p.ownSeen.Add(note.Start, note.Size, p.stacks.byHash(note.StackHash))
+		}
 	case rings.Unmapped:
 		p.own.Remove(note.Start, note.Size)
 	case rings.Control:

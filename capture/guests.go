@@ -44,8 +44,9 @@ func (c *collector) welcome(p *process) {
 		}
 	}
 	p.hasOwnAllocator = target.LinkedIn != nil || target.Wrapped
+	p.isLinkedIn = p.hasOwnAllocator
 	if a := target.LinkedIn; a != nil {
-		p.linkedIn = a.Name
+		p.patchedName = a.Name
 		c.tell(fmt.Sprintf("recording %s in %s, at %s", a.Title(), p.executable, a.Describe()))
 	}
 	if target.Unhooked != "" {

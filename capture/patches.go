@@ -34,7 +34,8 @@ type patchState struct {
 	planned         *patchable
 	bypasses        []rings.Bypass // those that a patch would close
 	hasOwnAllocator bool           // its blocks may be in memory that it maps itself
-	linkedIn        string         // the name of the allocator that was patched into, if it is one that we know
+	isLinkedIn      bool           // and it is part of the executable
+	patchedName     string         // the allocator that was patched, if it is one that we know
 }
 
 // find takes a file's path as a process knows it, and some ways to reach it.
@@ -112,10 +113,11 @@ func (c *collector) Answer(number rings.Number, q rings.Question) []byte {
 func (c *collector) noteReady(p *process, ready rings.Ready) {
 	isSeen := ready.Patched == rings.PatchedExecutable || ready.Wrapped
 	p.hasOwnAllocator = ready.Patched != rings.PatchedNothing || ready.Wrapped
+	p.isLinkedIn = isSeen
 	switch found := p.planned; {
 	case found == nil:
 	case ready.Patched != rings.PatchedNothing:
-		p.linkedIn = found.Name
+		p.patchedName = found.Name
 		if !found.told {
 			found.told = true
 			c.tell(fmt.Sprintf("recording %s in %s, at %s", found.title, found.path, found.Describe()))

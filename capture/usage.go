@@ -14,7 +14,8 @@ import (
 // This file measures each process's resident memory, and notes its allocator and what that was told.
 
 type usage struct {
-	rss       uint64 // at the latest sample
+	rss, highest, notAnonymous uint64 // at the latest sample
+
 	footprint trace.Footprint
 	variables []string        // of its environment, that an allocator may read
 	mallopts  []trace.Control // the latest for each parameter, for its forks
@@ -78,14 +79,17 @@ func (c *collector) sample(p *process) uint64 {
 		c.merger.Insert(p.number, trace.Event{Kind: trace.RSS, Size: rss})
 	}
 	// The kernel's high-water mark catches a peak between samples.
-	highest := status.Bytes("VmHWM")
-	highest -= min(highest, files+status.Bytes("RssShmem"))
-	p.footprint.PeakAnonymous = max(p.footprint.PeakAnonymous, anonymous, highest)
+	highest, notAnonymous := status.Bytes("VmHWM"), files+status.Bytes("RssShmem")
+	if highest > p.highest {
+		p.footprint.PeakAnonymous = max(p.footprint.PeakAnonymous, highest-min(highest, max(notAnonymous, p.notAnonymous)))
+	}
+	p.highest, p.notAnonymous = highest, notAnonymous
+	p.footprint.PeakAnonymous = max(p.footprint.PeakAnonymous, anonymous)
 	if p.footprint.Samples == 0 {
 		p.footprint.Allocator = allocatorOf(p.pids.InProc)
 	}
 	p.footprint.Samples++
-	return anonymous + files + status.Bytes("RssShmem")
+	return anonymous + notAnonymous
 }
 
 // lookLast comes while an exiting process waits.
@@ -125,7 +129,12 @@ func allocatorOf(pid uint32) string {
 func (c *collector) closeBooks(p *process) {
 	c.touches.endAll(p.id, cmp.Or(c.catalog.Process(p.id).End, c.clock.Now))
 	if p.footprint.Samples > 0 {
-		p.footprint.Allocator = cmp.Or(p.linkedIn, p.footprint.Allocator)
+		if p.hasOwnAllocator {
+			p.footprint.Allocator = p.patchedName
+		}
+		if p.isLinkedIn {
+			p.footprint.Linkage = trace.LinkedIn
+		}
 		p.censuses.Close(&c.catalog)
 		p.footprint.Process, p.footprint.CPUs = p.id, uint32(runtime.NumCPU())
 		p.footprint.PeakHeap = p.censuses.PeakHeap(p.footprint.PeakAnonymous)

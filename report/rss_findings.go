@@ -38,8 +38,12 @@ func (r *Report) explain(m resident.Moment) []string {
 		"is code, static data, mapped files and shared memory; other processes may share it, and the kernel can drop what is unchanged": m.File,
 		other: m.Other,
 	}
-	findings := []string{fmt.Sprintf("At %s, %s is resident%s, while live blocks hold %s of it.",
-		units.Microseconds(m.Time), units.Bytes(m.Total), whose, units.Bytes(m.Live))}
+	blocks := "live blocks"
+	if r.outcome.Gaps > 0 {
+		blocks = "the live blocks that the trace has"
+	}
+	findings := []string{fmt.Sprintf("At %s, %s is resident%s, while %s hold %s of it.",
+		units.Microseconds(m.Time), units.Bytes(m.Total), whose, blocks, units.Bytes(m.Live))}
 	for i, cause := range largest(causes, 3) {
 		if sentence := units.Bytes(causes[cause]) + " " + cause + "."; i == 0 {
 			findings[0] += " " + sentence

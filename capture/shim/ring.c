@@ -1,6 +1,7 @@
 // The slow paths of a ring: claiming one, and waiting for room.
 #include "ring.h"
 #include "recall.h"
+#include "sampling.h"
 
 #include <fcntl.h>
 #include <sys/mman.h>
@@ -122,6 +123,8 @@ void use_rings(struct shared *shared) {
     shim.clock = shared->control.clock;
     shim.tick_origin = shared->control.tick_origin;
     shim.sample_interval = shared->control.sample_interval;
+    if (shim.sample_interval)
+        prepare_sampling();
     if (!shim.self.size && !stands_aside())
         shim.skipping_at_once = &shared->control.skipping;
     atomic_thread_fence(memory_order_release);

@@ -1,10 +1,20 @@
 #include "sampling.h"
 
+#include <sys/mman.h>
+
 enum { WAYS = 4, OVERFLOWED = 0x40, ALWAYS = 0x80 };
 
 // Each byte counts the blocks in its bucket, and has those two flags.
 _Atomic uint8_t watched[1 << WATCH_BITS];
-static _Atomic uintptr_t buckets[1 << WATCH_BITS][WAYS];
+static _Atomic uintptr_t (*buckets)[WAYS]; // NULL if there was no room, and then all overflow
+
+void prepare_sampling(void) {
+    if (buckets || sandboxed())
+        return;
+    long address = kernel(SYS_mmap, 0, sizeof *buckets << WATCH_BITS, PROT_READ | PROT_WRITE,
+                          MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1);
+    buckets = address < 0 ? NULL : (void *)address;
+}
 
 // Returns -ln(n / 2^32) for n from 1 to 2^32, with 32 bits after the point. Each squaring gives one
 // bit of the binary logarithm. The shim may not touch the floating-point registers.
@@ -43,10 +53,10 @@ bool is_sampled(uint64_t *bytes_left, size_t size) {
 
 void watch_block(const void *block) {
     size_t index = watch_index(block);
-    for (int way = 0; way < WAYS; way++)
+    for (int way = 0; buckets && way < WAYS; way++)
         if (peek(buckets[index][way]) == (uintptr_t)block) // its last free was during a pause
             return;
-    for (int way = 0; way < WAYS; way++) {
+    for (int way = 0; buckets && way < WAYS; way++) {
         if (atomic_compare_exchange_strong(&buckets[index][way], &(uintptr_t){0},
                                            (uintptr_t)block)) {
             watched[index]++;
@@ -58,7 +68,7 @@ void watch_block(const void *block) {
 
 bool unwatch_block(const void *block) {
     size_t index = watch_index(block);
-    for (int way = 0; way < WAYS && peek(watched[index]); way++) {
+    for (int way = 0; buckets && way < WAYS && peek(watched[index]); way++) {
         if (peek(buckets[index][way]) == (uintptr_t)block &&
             atomic_exchange(&buckets[index][way], 0)) {
             watched[index]--;

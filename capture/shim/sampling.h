@@ -35,6 +35,8 @@ INLINE bool counts_off(uint64_t *bytes_left, size_t size) {
     return true;
 }
 
+void prepare_sampling(void);
+
 // The count is zero before a thread's first draw.
 bool is_sampled(uint64_t *bytes_left, size_t size);
 

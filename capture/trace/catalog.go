@@ -168,7 +168,17 @@ type Footprint struct {
 	PeakHeap      uint64    // the most of that which was the allocator's; zero if it is not known
 	Settings      []string  // what the environment told the allocator, each as NAME=VALUE in its own terms
 	CPUs          uint32    // that the recorder could run on, by which allocators count their arenas
+	Linkage       Linkage   // how the allocator came into the process
 }
+
+// A Linkage says how an allocator came into a process.
+type Linkage uint8
+
+// The values are those stored in a trace.
+const (
+	Shared   Linkage = 0 // as a library, so LD_PRELOAD can put another in its place
+	LinkedIn Linkage = 1 // as part of the executable
+)
 
 // A Census says where a process's resident memory was at one moment. Censuses are in no order.
 type Census struct {
@@ -183,7 +193,8 @@ type Census struct {
 	Mappings []uint64
 	// Pages holds the remaining pages, which are mostly the allocator's. From address zero, it counts
 	// pages that are not among them, then pages that are, and so on in turn.
-	Pages []uint64
+	Pages     []uint64
+	CodeBytes uint64 // at most this much of FileBytes is the unchanged pages of the program and its libraries
 }
 
 // A Control is a call that tells glibc's allocator what to do: mallopt, or malloc_trim.

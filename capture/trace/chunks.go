@@ -48,7 +48,7 @@ func (s *chunkSource) read(events []Event) ([]Event, error) {
 	case err == nil || err == io.EOF:
 		return events[:n], err
 	case errors.Is(err, io.ErrUnexpectedEOF):
-		s.reader.cut(fmt.Sprintf("after %d whole chunks and %d events", s.number-1, s.events))
+		s.reader.cut(fmt.Sprintf("after chunk %d and event %d", s.number-1, s.events))
 		return events[:0], io.EOF
 	}
 	return events[:0], fmt.Errorf("damaged in chunk %d, after event %d: %w", s.number, s.events, err)

@@ -176,6 +176,7 @@ var tables = [tableCount]table{
 			field{name: "PeakHeap", key: "peak-heap"},
 			field{name: "Settings", key: "setting"},
 			field{name: "CPUs", key: "cpus"},
+			field{name: "Linkage", key: "linkage", later: true},
 		),
 	},
 	censusTable: {
@@ -190,6 +191,7 @@ var tables = [tableCount]table{
 			field{name: "OtherBytes", key: "other"},
 			field{name: "Mappings", key: "mappings"},
 			field{name: "Pages", key: "pages"},
+			field{name: "CodeBytes", key: "code", later: true},
 		),
 	},
 	controlTable: {

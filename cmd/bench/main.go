@@ -25,6 +25,10 @@ var benchmarks = []struct {
 	run  func(*bench)
 }{
 	{"record", (*bench).record},
+	{"drain", (*bench).drain},
+	{"sample", (*bench).sample},
+	{"instructions", (*bench).instructions},
+	{"forever", (*bench).forever},
 	{"attach", (*bench).attach},
 	{"startup", (*bench).startup},
 	{"memory", (*bench).memory},
@@ -154,7 +158,7 @@ func ratio[N time.Duration | uint64 | float64](a, b N) string {
 
 // workloads visits the real programs and, if asked, the loops.
 func (b *bench) workloads(loops bool, visit func(name string, command []string)) {
-	for _, name := range workload.Real {
+	for _, name := range slices.Concat(workload.Real, workload.Harder) {
 		if strings.Contains(name, b.only) {
 			visit(name, must(workload.Command(name, b.directory, 100)))
 		}

@@ -4,9 +4,14 @@ import (
 	"fmt"
 	"os"
 	"slices"
+	"strconv"
+	"strings"
+	"time"
 
 	"github.com/heaptape/heaptape/capture/trace"
+	"github.com/heaptape/heaptape/internal/procfs"
 	"github.com/heaptape/heaptape/internal/units"
+	"golang.org/x/sys/unix"
 )
 
 // count returns the number of calls in a trace, and its size.
@@ -48,4 +53,24 @@ func (b *bench) startup() {
 	costs := b.interleave(10*b.runs, b.recording("ours", program), b.heaptracking("theirs", program))
 	header("Recording", "heaptape", "heaptrack", "Ours / theirs")
 	row("`true`", units.Duration(costs[0].wall), units.Duration(costs[1].wall), ratio(costs[0].wall, costs[1].wall))
+}
+
+// drain divides each program's calls by the processor time that the recorder's own process took.
+func (b *bench) drain() {
+	header("Workload", "Calls a second, as recorded", "Calls drained in a second of the recorder's time", "Such cores that one can follow")
+	b.workloads(true, func(name string, command []string) {
+		var own time.Duration
+		c, _ := watch(b.recording("ours", command), func(pid int) { own = processorTime(pid) })
+		calls, _ := b.count("ours")
+		row(name, fmt.Sprintf("%.1f M", float64(calls)/c.wall.Seconds()/1e6), fmt.Sprintf("%.1f M", float64(calls)/own.Seconds()/1e6), fmt.Sprintf("%.1f", float64(c.cpu-own)/float64(own)))
+	})
+}
+
+// processorTime waits for a child to end, and returns its time without its descendants'.
+func processorTime(pid int) time.Duration {
+	const userTime, systemTime, tick = 11, 12, 10 * time.Millisecond // fields after the name
+	unix.Waitid(unix.P_PID, pid, new(unix.Siginfo), unix.WEXITED|unix.WNOWAIT, nil)
+	_, rest, _ := strings.Cut(string(must(os.ReadFile(procfs.Path(pid, "stat")))), ") ")
+	fields := strings.Fields(rest)
+	return tick * time.Duration(must(strconv.Atoi(fields[userTime]))+must(strconv.Atoi(fields[systemTime])))
 }

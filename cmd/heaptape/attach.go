@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"os/signal"
@@ -21,7 +22,12 @@ func attachCommand() *cobra.Command {
 		Long: "Record a running process, and those that it forks, until --duration is up, Ctrl-C or SIGTERM.\n" +
 			"The process runs on as it was. Blocks from before are not in the trace.",
 		Example: "  heaptape attach --duration 30s 4242",
-		Args:    cobra.ExactArgs(1),
+		Args: func(_ *cobra.Command, arguments []string) error {
+			if len(arguments) != 1 {
+				return errors.New("give the PID of one process")
+			}
+			return nil
+		},
 		RunE: func(_ *cobra.Command, arguments []string) error {
 			pid, err := strconv.Atoi(arguments[0])
 			if err != nil || pid <= 0 {

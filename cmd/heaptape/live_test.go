@@ -123,9 +123,14 @@ func TestTopInATerminal(t *testing.T) {
 		return string(said)
 	}
 	defer tmux("kill-server")
+	var screen string
+	defer func() { t.Log(screen) }()
 	shows := func(pattern string) {
 		t.Helper()
-		eventually(t, "the screen shows "+pattern, func() bool { return regexp.MustCompile(pattern).MatchString(tmux("capture-pane", "-p")) })
+		eventually(t, "the screen shows "+pattern, func() bool {
+			screen = tmux("capture-pane", "-p")
+			return regexp.MustCompile(pattern).MatchString(screen)
+		})
 	}
 	s := startServer(t)
 	s.ask(1000)
@@ -134,7 +139,8 @@ func TestTopInATerminal(t *testing.T) {
 	shows(`Heap \d.*RSS [\d.]+ MiB`)
 	s.ask(50000)
 	tmux("send-keys", "c")
-	shows(`by calls\n.* [1-9][\d,]*  mark\n`)
+	shows(`by calls\n.*  main\n.* [1-9][\d,]*  mark\n`)
+	tmux("send-keys", "Down")
 	tmux("send-keys", "Enter")
 	shows(`Stacks of mark\n.*51,000 calls\n +mark \(marker.h:\d+\)\n +main`)
 	tmux("send-keys", "Escape")

@@ -82,8 +82,10 @@ func replayCommand() *cobra.Command {
 			if !slices.ContainsFunc(result.Allocators, func(t replay.Timing) bool { return t.Error == "" }) {
 				return errors.New("no allocator could be replayed: " + result.Allocators[0].Error)
 			}
-			if !options.Sweep {
+			if slices.ContainsFunc(result.Allocators, func(t replay.Timing) bool { return strings.HasPrefix(t.Name, "smalloc") }) {
 				suggest("heaptape", "tune", arguments[0])
+			} else if !options.Sweep {
+				suggest("heaptape", "replay", arguments[0], "--sweep")
 			}
 			return nil
 		},

@@ -37,7 +37,7 @@ func TestEachWayToHoldMemoryIsToldApart(t *testing.T) {
 			testkit.Equal(t, "the total", r.RSS.End.TotalBytes, sum)
 			findings := strings.Join(r.Findings, " ")
 			testkit.Contains(t, findings, c.finding)
-			testkit.Equal(t, "it has a finding on RSS", strings.Contains(findings, "while live blocks hold"), c.finding != "")
+			testkit.Equal(t, "it has a finding on RSS", strings.Contains(findings, " is resident, while "), c.finding != "")
 			if idle := r.Timeline[len(r.Timeline)-1].Time; idle < 900_000 || r.Summary.Duration < 900_000 {
 				t.Errorf("the timeline ends at %d µs, before the program's idle second does", idle)
 			}

@@ -17,6 +17,9 @@ import (
 // Real names the workloads that are programs from a distribution. Each is also its command.
 var Real = []string{"jq", "sqlite3", "python3", "perl", "rg"}
 
+// Harder names more: deep and varied stacks, a JIT with threads, and short-lived small blocks.
+var Harder = []string{"clang++", "node", "bc"}
+
 // Buffered names more, which make few calls but take large buffers. All but gawk run several threads.
 var Buffered = []string{"gawk", "sort", "xz", "zstd", "pigz", "git"}
 
@@ -72,10 +75,9 @@ func command(name, directory string, scale int) ([]string, error) {
 		path, err := build(directory, "server")
 		return []string{path}, err
 	case "server.py":
-		script, _ := programs.ReadFile("programs/" + name)
 		python, err := command("python3", directory, scale)
-		path := filepath.Join(directory, name)
-		return append(python[:min(1, len(python))], path), cmp.Or(err, os.WriteFile(path, script, 0o644))
+		path, writing := writeProgram(directory, name)
+		return append(python[:min(1, len(python))], path), cmp.Or(err, writing)
 	}
 	program, err := exec.LookPath(name)
 	if err != nil {
@@ -113,6 +115,18 @@ print(len(sorted(json.loads(text), key=lambda row: row["name"])), len(words))`, 
 			jobs.each { |q| Thread.new { while n = q.pop; rows = Array.new(n) { |i| "#{i}," * (200 + i %% 300) }; cache << rows.last + ".";
 				done << rows.sum { |row| row.count("1") }; rows.clear; GC.start if n > 1000 end } };
 			%d.times { |i| jobs[i %% 8] << (i %% 13 == 0 ? 15000 : 300); done.pop }`, 3*scale)}, nil
+	case "clang++":
+		path, err := writeProgram(directory, "patterns.cc")
+		return []string{program, "-O1", "-c", "-o", "/dev/null", path}, err
+	case "node":
+		return []string{program, "-e", fmt.Sprintf(`const crypto = require("crypto"), zlib = require("zlib"); let total = 0;
+			for (let i = 0; i < %d; i++) { const text = JSON.stringify({id: i, tags: Array.from({length: 20}, (_, j) => "t" + i * j)});
+				total += crypto.createHash("sha256").update(text).digest("hex").length + new Function("x", "return x + " + i)(1);
+				if (i %% 10 == 0) total += zlib.deflateSync(text).length }
+			console.log(total)`, 400*scale)}, nil
+	case "bc":
+		path, err := writeProgram(directory, "factorise.bc")
+		return []string{program, "-q", path}, err
 	case "git":
 		return gitRepack(program, directory, scale)
 	}
@@ -121,6 +135,12 @@ print(len(sorted(json.loads(text), key=lambda row: row["name"])), len(words))`, 
 		return slices.Concat([]string{program}, arguments, []string{input}), err
 	}
 	return nil, fmt.Errorf("no workload is called %q", name)
+}
+
+func writeProgram(directory, name string) (path string, err error) {
+	text, _ := programs.ReadFile("programs/" + name)
+	path = filepath.Join(directory, name)
+	return path, os.WriteFile(path, text, 0o644)
 }
 
 // filters holds the arguments of the programs that read a file of records.

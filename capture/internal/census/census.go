@@ -14,7 +14,7 @@ const mostSpans = 1 << 17
 
 // Census returns the trace's record, with no process or time, and how many bytes its pages hold.
 func (s *Sight) Census(own Mappings) (c trace.Census, heapBytes uint64) {
-	c = trace.Census{PageSize: uint64(os.Getpagesize()), FileBytes: s.FileBytes + s.DataBytes, StackBytes: s.Stacks}
+	c = trace.Census{PageSize: uint64(os.Getpagesize()), FileBytes: s.FileBytes + s.DataBytes, CodeBytes: s.CodeBytes, StackBytes: s.Stacks}
 	byStack, holes := map[trace.StackID]uint64{}, make([]procfs.Span, len(own))
 	for i, m := range own {
 		holes[i] = m.Span

@@ -22,6 +22,7 @@ import (
 // A Sight is what the kernel said of a process's memory.
 type Sight struct {
 	FileBytes uint64        // resident pages of files, and of shared memory but for the recorder's
+	CodeBytes uint64        // the most of those that can be the program's and its libraries'
 	DataBytes uint64        // the anonymous pages that hold static data
 	Stacks    uint64        // and those that hold stacks
 	Rest      []procfs.Span // and the others, in order
@@ -61,6 +62,7 @@ func Look(pid uint32, ours string) (*Sight, error) {
 		return nil, errors.New("the process has ended")
 	}
 	sight.FileBytes = status.Bytes("RssFile") + less(status.Bytes("RssShmem"), ourBytes)
+	sight.CodeBytes = min(status.Bytes("RssFile"), loadedBytes(regions))
 
 	all := total(anonymous)
 	anonymous = without(anonymous, zeroedData(pid, regions))
@@ -68,6 +70,20 @@ func Look(pid uint32, ours string) (*Sight, error) {
 	sight.Rest = without(anonymous, stacks(pid, regions, anonymous))
 	sight.Stacks = total(anonymous) - total(sight.Rest)
 	return sight, nil
+}
+
+// loadedBytes returns the address space of the files that hold code.
+func loadedBytes(regions []procfs.Region) (bytes uint64) {
+	hasCode := map[uint64]bool{}
+	for _, region := range regions {
+		hasCode[region.Inode] = hasCode[region.Inode] || region.Executable
+	}
+	for _, region := range regions {
+		if region.Inode != 0 && hasCode[region.Inode] {
+			bytes += region.Size()
+		}
+	}
+	return bytes
 }
 
 func less(a, b uint64) uint64 { return a - min(a, b) }

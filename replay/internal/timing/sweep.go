@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/heaptape/heaptape/capture/trace"
 	"github.com/heaptape/heaptape/internal/blocks"
 	"github.com/heaptape/heaptape/internal/units"
 )
@@ -103,9 +104,9 @@ func recommend(rows []Timing, s blocks.Survey) *Recommendation {
 	}
 	switch {
 	case len(leaner) > 0:
-		return advise(now, simplest(leaner, now, func(c trade) float64 { return c.memory }))
+		return advise(now, s.Footprint().Linkage, simplest(leaner, now, func(c trade) float64 { return c.memory }))
 	case len(faster) > 0:
-		return advise(now, simplest(faster, now, func(c trade) float64 { return c.time }))
+		return advise(now, s.Footprint().Linkage, simplest(faster, now, func(c trade) float64 { return c.time }))
 	}
 	return &Recommendation{Name: now.Name, Environment: []string{},
 		Reason: fmt.Sprintf("Nothing is worth changing: no row saves a tenth of the memory or of the time that the program takes on %s, and loses little else.", now.Name)}
@@ -125,7 +126,7 @@ func simplest(trades []trade, now *Timing, gain func(trade) float64) trade {
 	return slices.MinFunc(trades, func(a, b trade) int { return cmp.Or(effort(a)-effort(b), cmp.Compare(gain(b), gain(a))) })
 }
 
-func advise(now *Timing, best trade) *Recommendation {
+func advise(now *Timing, linkage trace.Linkage, best trade) *Recommendation {
 	r := &Recommendation{Name: best.Name, Environment: append([]string{}, best.Environment...)}
 	speed := "about the same time"
 	if best.time >= 0.01 {
@@ -135,7 +136,11 @@ func advise(now *Timing, best trade) *Recommendation {
 	}
 	r.Reason = fmt.Sprintf("Use %s: the heap would take %s at its peak and %s on average, against %s and %s on %s, and the run %s.",
 		best.Name, units.Bytes(best.PeakRSSBytes), units.Bytes(best.MeanRSSBytes), units.Bytes(now.PeakRSSBytes), units.Bytes(now.MeanRSSBytes), now.Name, speed)
-	if best.Library != now.Library && best.Library == glibcLibrary {
+	if name, _ := splitSettings(best.Name); linkage == trace.LinkedIn && best.Library != now.Library {
+		r.Reason += " The program's allocator is linked in, so that means building it with " + name + "."
+	} else if linkage == trace.LinkedIn {
+		r.Reason += " The program's own copy may read the variable under a prefix, as _RJEM_MALLOC_CONF in Rust."
+	} else if best.Library != now.Library && best.Library == glibcLibrary {
 		r.Reason += " That means running or building the program without " + now.Library + "."
 	} else if best.Library != glibcLibrary {
 		r.Environment = slices.Insert(r.Environment, 0, "LD_PRELOAD="+best.Library)

@@ -44,7 +44,7 @@ func (s *Splitter) take(op *blocks.Op) {
 	if m.Total > s.Peak.Total {
 		s.Peak = m.Parts
 	}
-	lasting := s.lasting()
+	lasting := s.lasting(census.CodeBytes)
 	isWorst := lasting > s.worst+s.worst/8 // so few walks over all the blocks are made
 	if last || isWorst {
 		m.Pinning, m.Mapping = s.pinning(spans), map[trace.StackID]uint64{}
@@ -64,8 +64,8 @@ func (s *Splitter) take(op *blocks.Op) {
 const Notable = 16 << 20
 
 // lasting returns how much has been resident beyond the live blocks for the last 100 ms or twentieth of
-// the run. It is zero if that is not notable.
-func (s *Splitter) lasting() uint64 {
+// the run. It leaves out code, which nobody can change, and is zero if the rest is not notable.
+func (s *Splitter) lasting(code uint64) uint64 {
 	now := s.Timeline[len(s.Timeline)-1]
 	since := now.Time - max(100_000, (now.Time-s.Timeline[0].Time)/20)
 	kept, hasLasted := now.Pinned+now.Free, false
@@ -75,7 +75,7 @@ func (s *Splitter) lasting() uint64 {
 			break
 		}
 	}
-	bytes := now.Mapped + now.Stack + now.File + now.Other // these do not swell as a program ends
+	bytes := now.Mapped + now.Stack + now.Other + now.File - min(code, now.File) // these do not swell as a program ends
 	if hasLasted {
 		bytes += kept
 	}

@@ -36,6 +36,8 @@ func (p *Page) WriteMarkdown(w io.Writer) error {
 			fmt.Fprintf(&out, "## %s\n", escape(b.Heading))
 		case b.Paragraph != "":
 			fmt.Fprintln(&out, escape(b.Paragraph))
+		case b.Command != "":
+			fmt.Fprintf(&out, "    %s\n", b.Command)
 		case b.Table != nil:
 			var headers, rules string
 			for _, column := range b.Table.Columns {

@@ -24,10 +24,12 @@ type Block struct {
 	Paragraph string
 	Bullets   []string
 	Lines     []string // kept as they are broken and indented
+	Command   string   // to paste, so never shortened
 	Table     *Table
 }
 
-// A Table has a header row. A header that starts with '>' marks a column of numbers.
+// A Table has a header row. A header that starts with '>' marks a column of numbers, and a first
+// one that starts with '=' marks words that the user may type. Such a table is never narrowed.
 type Table struct {
 	Columns []Column
 	Rows    [][]string
@@ -37,6 +39,7 @@ type Table struct {
 type Column struct {
 	Header string
 	Right  bool
+	Whole  bool
 }
 
 // Heading starts a section.
@@ -63,6 +66,11 @@ func (p *Page) Lines(lines ...string) {
 	}
 }
 
+// Command adds a line for the user to paste.
+func (p *Page) Command(line string) {
+	p.Blocks = append(p.Blocks, Block{Command: printable.Clean(line)})
+}
+
 // Warnings adds a section for warnings, if there are any.
 func (p *Page) Warnings(warnings []string) {
 	if len(warnings) > 0 {
@@ -76,7 +84,8 @@ func (p *Page) Table(headers ...string) *Table {
 	t := &Table{}
 	for _, header := range headers {
 		header, right := strings.CutPrefix(header, ">")
-		t.Columns = append(t.Columns, Column{printable.Clean(header), right})
+		header, whole := strings.CutPrefix(header, "=")
+		t.Columns = append(t.Columns, Column{printable.Clean(header), right, whole})
 	}
 	p.Blocks = append(p.Blocks, Block{Table: t})
 	return t
@@ -99,7 +108,7 @@ func cleanAll(texts []string) []string {
 func (p *Page) WriteText(w io.Writer) error {
 	var out strings.Builder
 	for i, b := range p.Blocks {
-		if i > 0 && p.Blocks[i-1].Heading == "" && (b.Lines == nil || p.Blocks[i-1].Paragraph == "") {
+		if i > 0 && p.Blocks[i-1].Heading == "" && (b.Lines == nil && b.Command == "" || p.Blocks[i-1].Paragraph == "") {
 			out.WriteByte('\n')
 		}
 		switch {
@@ -110,6 +119,8 @@ func (p *Page) WriteText(w io.Writer) error {
 			b.Table.writeText(&out)
 		case b.Paragraph != "":
 			fill(&out, "", b.Paragraph)
+		case b.Command != "":
+			out.WriteString("    " + b.Command + "\n")
 		}
 		for _, bullet := range b.Bullets {
 			fill(&out, "* ", bullet)
@@ -154,7 +165,7 @@ func (t *Table) writeText(out *strings.Builder) {
 		}
 		total += widths[i]
 	}
-	for ; total > Width; total-- { // the widest column gives way
+	for ; total > Width && !t.Columns[0].Whole; total-- { // the widest column gives way
 		widest := 0
 		for i := range widths {
 			if widths[i] > widths[widest] {

@@ -81,7 +81,7 @@ func calibration(c *replay.Calibration) []string {
 func sweep(r *replay.Result, ran []replay.Timing) *page.Page {
 	p := &page.Page{}
 	p.Heading("Allocators and settings")
-	t := p.Table("Allocator", ">Peak RSS", ">Mean", ">At the end", ">Time", "")
+	t := p.Table("=Allocator", ">Peak RSS", ">Mean", ">At the end", ">Time", "")
 	for _, a := range ran {
 		var marks []string
 		if a.Name == r.Allocators[0].Name {
@@ -105,7 +105,7 @@ func sweep(r *replay.Result, ran []replay.Timing) *page.Page {
 	p.Heading("Recommendation")
 	p.Say("%s", r.Recommended.Reason)
 	if len(r.Recommended.Environment) > 0 {
-		p.Lines("    " + shell.Join(append([]string{"export"}, r.Recommended.Environment...)))
+		p.Command(shell.Join(append([]string{"export"}, r.Recommended.Environment...)))
 	}
 	return p
 }

@@ -88,7 +88,7 @@ func summary(p *page.Page, r *report.Report) {
 		"exec":   "; replaced by exec",
 	}[r.Process.Ending])
 	if s.RecordedRSSBytes > 0 {
-		t.Row("Recorded RSS", units.Bytes(s.RecordedRSSBytes)+" at most, code and stacks included")
+		t.Row("Recorded RSS", units.Bytes(s.RecordedRSSBytes)+" at most, with code and stacks but no shared memory")
 	}
 	if isSampled(r) {
 		return

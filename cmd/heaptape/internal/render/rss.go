@@ -26,7 +26,7 @@ func resident(p *page.Page, r *report.Report) {
 	}
 	peak, end := r.RSS.Peak, r.RSS.End
 	p.Heading("Resident memory")
-	t := p.Table("", ">At its peak", ">At the end", "")
+	t := p.Table("", ">At its peak", ">Last measured", "")
 	for _, part := range residentParts {
 		t.Row(part.name, units.Bytes(part.bytes(peak)), units.Bytes(part.bytes(end)), part.meaning)
 	}
