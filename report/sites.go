@@ -44,7 +44,8 @@ type siteIndex struct {
 
 type siteEntry struct {
 	Usage
-	stacks map[trace.StackID]*Usage
+	function string
+	stacks   map[trace.StackID]*Usage
 }
 
 func newSiteIndex(samples []sample, names *symbols.Table, listed int) *siteIndex {
@@ -54,7 +55,7 @@ func newSiteIndex(samples []sample, names *symbols.Table, listed int) *siteIndex
 		function := x.function(c.Stack)
 		entry := x.sites[function]
 		if entry == nil {
-			entry = &siteEntry{stacks: map[trace.StackID]*Usage{}}
+			entry = &siteEntry{function: function, stacks: map[trace.StackID]*Usage{}}
 			x.sites[function] = entry
 		}
 		if entry.stacks[c.Stack] == nil {
@@ -83,17 +84,18 @@ func (r rank) compare(other rank) int { return slices.Compare(other[:], r[:]) }
 // top returns the highest-ranking sites, leaving out those that rank zero.
 func (x *siteIndex) top(measure func(*Usage) rank) []Site {
 	sites := []Site{}
-	for _, function := range slices.SortedFunc(maps.Keys(x.sites), func(a, b string) int {
-		return cmp.Or(measure(&x.sites[a].Usage).compare(measure(&x.sites[b].Usage)), cmp.Compare(a, b))
-	}) {
-		entry := x.sites[function]
-		if len(sites) == x.listed || measure(&entry.Usage) == (rank{}) {
-			break
+	ranked := slices.DeleteFunc(slices.Collect(maps.Values(x.sites)), func(e *siteEntry) bool { return measure(&e.Usage) == rank{} })
+	slices.SortFunc(ranked, func(a, b *siteEntry) int {
+		if order := measure(&a.Usage).compare(measure(&b.Usage)); order != 0 {
+			return order
 		}
+		return cmp.Compare(a.function, b.function)
+	})
+	for _, entry := range ranked[:min(len(ranked), x.listed)] {
 		heaviest := slices.MinFunc(slices.Collect(maps.Keys(entry.stacks)), func(a, b trace.StackID) int {
 			return cmp.Or(measure(entry.stacks[a]).compare(measure(entry.stacks[b])), cmp.Compare(a, b))
 		})
-		site := Site{Function: function, Usage: entry.Usage}
+		site := Site{Function: entry.function, Usage: entry.Usage}
 		site.Stack, site.Via = x.stack(heaviest)
 		site.NamedCaller = x.namedCaller(heaviest)
 		sites = append(sites, site)

@@ -2,6 +2,7 @@ package trace
 
 import (
 	"maps"
+	"math"
 	"reflect"
 	"slices"
 )
@@ -39,6 +40,23 @@ func (c *checkedCatalog) put(t tableID, id uint64, entry reflect.Value) error {
 	}
 	entries.Index(index).Set(entry)
 	return nil
+}
+
+// addUsualStack is a short cut for a compiler's million stacks. It leaves any that is unsound to put.
+func (c *checkedCatalog) addUsualStack(body cursor) bool {
+	back, location := body.number(), body.number()
+	if body.err != nil || back|location > math.MaxUint32 {
+		return false
+	}
+	stack := relativeStack(StackID(c.rules.nextID(stackTable)), Stack{StackID(back), LocationID(location)})
+	if !c.rules.admitsStack(stack) {
+		return false
+	}
+	if len(c.Stacks) == cap(c.Stacks) { // append would grow it by only a quarter
+		c.Stacks = slices.Grow(c.Stacks, len(c.Stacks))
+	}
+	c.Stacks = append(c.Stacks, stack)
+	return true
 }
 
 // add appends the entry that pointer points to, and returns its ID.

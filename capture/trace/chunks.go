@@ -103,11 +103,11 @@ func (s *chunkSource) nextChunk() error {
 
 func (s *chunkSource) nextRecord() error {
 	tag := s.records.take(1)[0]
-	body := &cursor{data: s.records.bytes()}
-	if s.records.err != nil {
+	data, catalog := s.records.bytes(), &s.reader.catalog
+	if s.records.err != nil || tag == tagStack && catalog.addUsualStack(cursor{data: data}) {
 		return s.records.err
 	}
-	catalog := &s.reader.catalog
+	body := &cursor{data: data}
 	switch tag {
 	case tagOrigin:
 		body.fields(originLayout, reflect.ValueOf(&catalog.Origin).Elem())

@@ -53,19 +53,36 @@ func (r *rules) admit(t tableID, id uint64, entry reflect.Value) error {
 			return fmt.Errorf("census %d: %w", id, err)
 		}
 	case *Stack:
-		depth := uint16(1)
-		if e.Caller != 0 {
-			depth += r.depths[e.Caller-1]
-		}
-		if depth > limits.StackDepth {
+		if !r.admitsStack(*e) {
 			return fmt.Errorf("stack %d is deeper than the limit of %d frames", id, limits.StackDepth)
 		}
-		r.depths = append(r.depths, depth)
+		return nil
 	}
 	if !replaces {
 		r.counts[t]++
 	}
 	return nil
+}
+
+// admitsStack is admit for the next stack, without the reason for a refusal.
+func (r *rules) admitsStack(s Stack) bool {
+	if !r.stackIsDefined(s) || r.counts[stackTable] >= limits.Frames {
+		return false
+	}
+	depth := uint16(1)
+	if s.Caller != 0 {
+		depth += r.depths[s.Caller-1]
+	}
+	if depth > limits.StackDepth {
+		return false
+	}
+	r.depths = append(r.depths, depth)
+	r.counts[stackTable]++
+	return true
+}
+
+func (r *rules) stackIsDefined(s Stack) bool {
+	return r.has(stackTable, uint32(s.Caller)) && s.Location != 0 && r.has(locationTable, uint32(s.Location))
 }
 
 func (r *rules) referencesAreDefined(id uint64, entry any) bool {
@@ -77,7 +94,7 @@ func (r *rules) referencesAreDefined(id uint64, entry any) bool {
 	case *Location:
 		return r.has(moduleTable, uint32(e.Module))
 	case *Stack:
-		return uint64(e.Caller) < id && e.Location != 0 && r.has(locationTable, uint32(e.Location))
+		return r.stackIsDefined(*e)
 	case *Symbol:
 		return r.has(moduleTable, uint32(e.Module))
 	case *Cut:

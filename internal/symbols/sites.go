@@ -58,15 +58,26 @@ func (t *Table) neverSkips(function string) bool { return Matches(function, t.op
 
 // A castFrame is a frame with the role that its name gives it.
 type castFrame struct {
-	Frame
-	role role
+	*Frame
+	role     role
+	function functionID
+}
+
+// A functionID stands for a function's name, which takes longer to compare. They count from 1.
+type functionID uint32
+
+func (t *Table) functionID(name string) functionID {
+	if t.functionIDs[name] == 0 {
+		t.functionIDs[name] = functionID(len(t.functionIDs) + 1)
+	}
+	return t.functionIDs[name]
 }
 
 // cast keeps its answers, as finding sites and wrappers asks for each location many times.
 func (t *Table) cast(id trace.LocationID) []castFrame {
 	if t.casts[id] == nil {
 		for _, f := range t.brief(id) {
-			t.casts[id] = append(t.casts[id], castFrame{f, t.roleByName(f)})
+			t.casts[id] = append(t.casts[id], castFrame{&f, t.roleByName(f), t.functionID(f.Function)})
 		}
 	}
 	return t.casts[id]
@@ -95,7 +106,7 @@ func (t *Table) roleByName(f Frame) role {
 
 // Site returns the frame that asked for the memory: the innermost that is no plumbing or, if all
 // are, the innermost. The stack must not be zero.
-func (t *Table) Site(id trace.StackID) Frame { return t.noteUnnamed(t.findSite(id)).Frame }
+func (t *Table) Site(id trace.StackID) Frame { return *t.noteUnnamed(t.findSite(id)).Frame }
 
 // FromSite returns a stack from its site outwards, and the function that the site called, if any.
 func (t *Table) FromSite(id trace.StackID) (frames []Frame, via string) {
@@ -137,7 +148,7 @@ func (t *Table) framesOf(id trace.StackID) iter.Seq[stackFrame] {
 		depth := 0
 		for s := id; s != 0; s = t.catalog.Stack(s).Caller {
 			for inlined, f := range t.cast(t.catalog.Stack(s).Location) {
-				if f.role != plumbing && t.wrappers[f.Function].Calls > 0 {
+				if f.role != plumbing && int(f.function) < len(t.isWrapper) && t.isWrapper[f.function] {
 					f.role = shown
 				}
 				if !yield(stackFrame{f, s, depth, inlined}) {

@@ -34,21 +34,23 @@ type Frame struct {
 
 // A Table resolves locations as they are asked for.
 type Table struct {
-	catalog   *trace.Catalog
-	options   Options
-	stored    map[trace.ModuleID][]trace.Symbol
-	frames    [][]Frame // by LocationID
-	demangled map[string]string
-	roles     map[Frame]role
-	casts     [][]castFrame      // by LocationID
-	wrappers  map[string]Wrapper // by function
-	runtime   []bool             // by ModuleID
-	modules   map[trace.ModuleID]*moduleFiles
-	index     *debugIndex
-	servers   *debuginfod.Client // nil unless the user has named some
-	cuts      []trace.CutReason  // by StackID; nil if no stack was cut
-	unnamed   map[string]bool    // modules with a call site that has no name
-	warnings  []string
+	catalog     *trace.Catalog
+	options     Options
+	stored      map[trace.ModuleID][]trace.Symbol
+	frames      [][]Frame // by LocationID
+	demangled   map[string]string
+	roles       map[Frame]role
+	casts       [][]castFrame      // by LocationID
+	wrappers    map[string]Wrapper // by function
+	isWrapper   []bool             // the same, by functionID
+	functionIDs map[string]functionID
+	runtime     []bool // by ModuleID
+	modules     map[trace.ModuleID]*moduleFiles
+	index       *debugIndex
+	servers     *debuginfod.Client // nil unless the user has named some
+	cuts        []trace.CutReason  // by StackID; nil if no stack was cut
+	unnamed     map[string]bool    // modules with a call site that has no name
+	warnings    []string
 
 	usedOtherFiles bool // the latest sourceFrames met split debug information, or dwz's
 }
@@ -57,14 +59,15 @@ type Table struct {
 func New(catalog *trace.Catalog, options Options) *Table {
 	t := &Table{
 		catalog: catalog, options: options,
-		stored:    map[trace.ModuleID][]trace.Symbol{},
-		frames:    make([][]Frame, len(catalog.Locations)+1),
-		casts:     make([][]castFrame, len(catalog.Locations)+1),
-		demangled: map[string]string{},
-		roles:     map[Frame]role{},
-		unnamed:   map[string]bool{},
-		modules:   map[trace.ModuleID]*moduleFiles{},
-		servers:   debuginfod.FromEnvironment(),
+		stored:      map[trace.ModuleID][]trace.Symbol{},
+		frames:      make([][]Frame, len(catalog.Locations)+1),
+		casts:       make([][]castFrame, len(catalog.Locations)+1),
+		demangled:   map[string]string{},
+		functionIDs: map[string]functionID{},
+		roles:       map[Frame]role{},
+		unnamed:     map[string]bool{},
+		modules:     map[trace.ModuleID]*moduleFiles{},
+		servers:     debuginfod.FromEnvironment(),
 	}
 	t.cuts, t.runtime = findCuts(catalog), []bool{false}
 	for _, module := range catalog.Modules {

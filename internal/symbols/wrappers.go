@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/heaptape/heaptape/capture/trace"
+	"github.com/heaptape/heaptape/internal/dense"
 )
 
 // No list of names holds every wrapper of malloc, and a stripped program has no names. So a
@@ -35,8 +36,8 @@ type Wrapper struct {
 
 // A point is a call in the source or, with no line to go by, in the code.
 type point struct {
-	function string
-	line     int
+	function functionID
+	line     int32
 	location trace.LocationID
 }
 
@@ -61,7 +62,7 @@ func (t *Table) FindWrappers(sizes Sizes) {
 			pending = append(pending, trace.StackID(id))
 		}
 	}
-	t.wrappers = map[string]Wrapper{}
+	t.wrappers, t.isWrapper = map[string]Wrapper{}, nil
 	suspects := map[string]*suspect{}
 	for range mostLayers {
 		grown := map[string]bool{}
@@ -85,10 +86,16 @@ func (t *Table) FindWrappers(sizes Sizes) {
 			}
 		}
 		for _, wrapper := range found {
-			t.wrappers[wrapper.Function] = wrapper
+			t.addWrapper(wrapper)
 		}
 		slices.Sort(pending)
 	}
+}
+
+func (t *Table) addWrapper(w Wrapper) {
+	id := t.functionID(w.Function)
+	t.isWrapper = dense.Reach(t.isWrapper, int(id))
+	t.wrappers[w.Function], t.isWrapper[id] = w, true
 }
 
 // judge takes each of a function's calls by itself, since one that chooses among several fixed
@@ -144,20 +151,20 @@ func (t *Table) judge(function string, s *suspect, sizes Sizes) (wrapper Wrapper
 // routeOf leaves out plumbing, recursion, and code that was made at run time, which would be no better a site.
 func (t *Table) routeOf(id trace.StackID) (r route) {
 	site := t.findSite(id)
-	known, previous := 0, site.Function
+	known, previous := 0, site.function
 	for f := range t.framesOf(id) {
-		at := point{f.Function, f.Line, 0}
+		at := point{f.function, int32(f.Line), 0}
 		if f.Line == 0 {
 			at.location = t.catalog.Stack(f.stack).Location
 		}
 		switch {
 		case f.depth == site.depth:
 			r.call = at
-		case f.depth < site.depth, f.role == plumbing, f.Function == previous:
+		case f.depth < site.depth, f.role == plumbing, f.function == previous:
 		case f.isGenerated(), known == len(r.callers):
 			return r
 		default:
-			r.callers[known], previous = at, f.Function
+			r.callers[known], previous = at, f.function
 			known++
 		}
 	}
@@ -169,9 +176,9 @@ type callers map[[3]point]spread
 
 // functions counts the ways that differ by more than their lines.
 func (c callers) functions() int {
-	distinct := map[[3]string]bool{}
+	distinct := map[[3]functionID]bool{}
 	for way := range c {
-		distinct[[3]string{way[0].function, way[1].function, way[2].function}] = true
+		distinct[[3]functionID{way[0].function, way[1].function, way[2].function}] = true
 	}
 	return len(distinct)
 }
@@ -216,8 +223,9 @@ func (t *Table) Wrappers() []Wrapper {
 // WithWrappersOf returns a table that also skips the wrappers of another, so that two traces' sites compare.
 func (t *Table) WithWrappersOf(other *Table) *Table {
 	both := *t
-	both.wrappers = map[string]Wrapper{}
-	maps.Copy(both.wrappers, other.wrappers)
-	maps.Copy(both.wrappers, t.wrappers)
+	both.wrappers, both.isWrapper = map[string]Wrapper{}, nil
+	for _, w := range slices.Concat(other.Wrappers(), t.Wrappers()) {
+		both.addWrapper(w)
+	}
 	return &both
 }
