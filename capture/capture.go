@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"os/exec"
+	"runtime"
 	"syscall"
 	"time"
 
@@ -46,9 +47,13 @@ type Options struct {
 	// CallsOnly leaves out the measurements of resident pages, which take a little more memory as time goes on.
 	CallsOnly bool
 
+	// FindLeaks looks for blocks that the program can no longer reach: when it exits, and when recording is
+	// paused or ends while it runs. It stops the program for that. It needs every call, and x86-64.
+	FindLeaks bool
+
 	// NoPatch leaves an allocator that is linked into the program alone, so that its calls are not seen.
 	NoPatch bool
-	// TrustSeccomp has [Attach] go on although the process has a seccomp filter that might kill it.
+	// TrustSeccomp has [Attach] and FindLeaks go on although the process has a seccomp filter that might kill it.
 	TrustSeccomp bool
 
 	// Supervise makes the calling process stand in for the program: it passes signals on, stops
@@ -68,6 +73,10 @@ func (o Options) check() error {
 		return fmt.Errorf("the stack depth must be from 1 to %d, not %d", rings.MaxDepth, o.MaxDepth)
 	case o.Sample > 1<<32:
 		return errors.New("the sampling interval can be 4 GiB at most")
+	case o.FindLeaks && o.Sample != 0:
+		return errors.New("finding lost blocks needs every call, so it does not go with sampling; a report on a sampled trace still finds growth")
+	case o.FindLeaks && runtime.GOARCH != "amd64":
+		return errors.New("finding lost blocks works only on x86-64; a report finds growth without it")
 	case o.Delay < 0 || o.Duration < 0 || o.MaxSize < 0:
 		return errors.New("the delay, the duration and the size limit cannot be negative")
 	}
@@ -75,7 +84,7 @@ func (o Options) check() error {
 }
 
 func (o Options) settings(clock rings.ClockMode) rings.Settings {
-	return rings.Settings{Stacks: stacksModes[o.Stacks], MaxDepth: cmp.Or(o.MaxDepth, 256), Clock: clock, Patching: !o.NoPatch, Sample: o.Sample}
+	return rings.Settings{Stacks: stacksModes[o.Stacks], MaxDepth: cmp.Or(o.MaxDepth, 256), Clock: clock, Patching: !o.NoPatch, Sample: o.Sample, FindLeaks: o.FindLeaks}
 }
 
 // A Recording is a running program and its trace.

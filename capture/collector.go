@@ -11,7 +11,7 @@ import (
 
 // A collector turns what the shim writes into a trace. It is the rings' Listener, and hands each
 // kind of news to the file that deals with it: processes.go, stacks.go, touches.go,
-// usage.go, patches.go, programs.go or bypasses.go.
+// usage.go, scans.go, patches.go, programs.go or bypasses.go.
 type collector struct {
 	clock    *rings.Clock
 	merger   *rings.Merger
@@ -29,7 +29,8 @@ type collector struct {
 	stacks     *stackTable
 	programs   *programs
 	patchables patchables
-	guests     *guests // nil unless heaptape has attached
+	scanner    *scanner // nil unless it is to find lost blocks
+	guests     *guests  // nil unless heaptape has attached
 	tell       func(message string)
 }
 
@@ -49,6 +50,9 @@ func (c *collector) Events(events []trace.Event) {
 		return
 	}
 	c.growth.observe(events)
+	if c.scanner != nil {
+		c.followBlocks(events)
+	}
 	if c.measuresPages {
 		c.touches.observe(events)
 		c.spotAllocator(events)
@@ -80,6 +84,10 @@ func (c *collector) Note(number rings.Number, note rings.Note) {
 		c.noteReady(p, note)
 	case rings.Exiting:
 		c.lookLast(p)
+		p.exited = true
+		if c.scanner != nil {
+			c.scanAtExit(p, note)
+		}
 	case rings.Exec:
 		c.programs.expect(note)
 		p.execing = p.execing || p.is(note.PID, note.Namespace)

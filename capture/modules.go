@@ -26,7 +26,7 @@ type module struct {
 	source   nameSource
 
 	loaded    chan struct{}
-	functions elffile.Functions
+	functions elffile.Symbols
 	damage    error
 
 	unnamed []uint64

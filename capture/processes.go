@@ -47,9 +47,11 @@ type process struct {
 	omitted    []trace.Cause
 	usage
 	patchState
+	scanState
 	pythonMalloc bool
 
 	execing bool // it has called exec, and that has not failed
+	exited  bool // it has said that it is about to end
 	gone    bool // it is known to have ended
 	overdue bool // it had ended by the last tidying
 }

@@ -8,6 +8,7 @@ import (
 	"github.com/heaptape/heaptape/capture/internal/launch"
 	"github.com/heaptape/heaptape/capture/internal/rings"
 	"github.com/heaptape/heaptape/capture/trace"
+	"github.com/heaptape/heaptape/internal/blocks"
 )
 
 const (
@@ -51,6 +52,9 @@ func newRecorder(memory *rings.Memory, out io.Writer, options Options) (*recorde
 		delaying: options.Delay > 0 && !options.Paused, nextRSS: rssEvery / 4, nextTidy: tidyEvery,
 		nextLook: growingEvery, lookEvery: longestNap}
 	c.tell, c.measuresPages = r.inbox.Tell, options.Sample == 0 && !options.CallsOnly
+	if options.FindLeaks {
+		c.scanner = &scanner{stream: blocks.NewStream(&c.catalog), memory: memory, trustSeccomp: options.TrustSeccomp}
+	}
 	if !options.Paused && options.Delay == 0 {
 		r.on, r.wasOn = true, true
 		memory.SwitchOn()
@@ -73,6 +77,7 @@ func (r *recorder) run() (Summary, error) {
 		if looked { // and the drain has told of every mapping that they saw
 			r.collector.takeSights()
 		}
+		r.collector.scanExiting()
 		r.collector.buryReplaced()
 		for _, e := range news.exits {
 			r.collector.noteOurChildEnded(e.pid, e.status)
@@ -167,9 +172,13 @@ func (r *recorder) setSwitch(now time.Duration) {
 			r.wasOn, r.firstOn = true, now
 		}
 		r.collector.ageStacks()
+		for _, p := range r.collector.processes {
+			p.scanned = false
+		}
 		r.memory.SwitchOn()
 		r.inbox.Tell("recording is on")
 	} else if !want && r.on {
+		r.scanRunning()
 		r.memory.SwitchOff()
 		r.inbox.Tell("recording is paused")
 	}
@@ -179,6 +188,13 @@ func (r *recorder) setSwitch(now time.Duration) {
 		r.memory.Answer(request, name, err)
 	} else if request != rings.NoRequest {
 		r.memory.Answer(request, "", nil)
+	}
+}
+
+// scanRunning comes just before a window ends.
+func (r *recorder) scanRunning() {
+	if c := r.collector; c.scanner != nil && r.on && !c.output.stopped() && !r.memory.Stalled() {
+		c.scanRunning()
 	}
 }
 
@@ -208,6 +224,7 @@ func (r *recorder) reasonToEnd(now time.Duration) string {
 
 func (r *recorder) finish(reason string, abandoned bool) (Summary, error) {
 	c := r.collector
+	r.scanRunning()
 	stalled := r.memory.Shut()
 	if c.guests != nil {
 		c.merger.Drain()

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/heaptape/heaptape/capture/trace"
+	"github.com/heaptape/heaptape/internal/headroom"
 	"github.com/heaptape/heaptape/internal/procfs"
 	"github.com/heaptape/heaptape/internal/tunables"
 )
@@ -16,9 +17,10 @@ import (
 type usage struct {
 	rss, highest, notAnonymous uint64 // at the latest sample
 
-	footprint trace.Footprint
-	variables []string        // of its environment, that an allocator may read
-	mallopts  []trace.Control // the latest for each parameter, for its forks
+	footprint  trace.Footprint
+	limitKnown bool
+	variables  []string        // of its environment, that an allocator may read
+	mallopts   []trace.Control // the latest for each parameter, for its forks
 	residence
 }
 
@@ -62,6 +64,8 @@ func (c *collector) sampleRSS() {
 	}
 }
 
+const oldEnoughToGrow = 500_000 // µs
+
 // sample leaves shared memory out of the trace, so that our rings do not count.
 // It returns what is resident, with shared memory, or zero if the process cannot be seen.
 func (c *collector) sample(p *process) uint64 {
@@ -89,6 +93,12 @@ func (c *collector) sample(p *process) uint64 {
 		p.footprint.Allocator = allocatorOf(p.pids.InProc)
 	}
 	p.footprint.Samples++
+	if !p.limitKnown && c.clock.Now > c.catalog.Process(p.id).Start+oldEnoughToGrow {
+		p.limitKnown = true
+		if limit := headroom.Limit(int(p.pids.InProc)); limit != 0 {
+			c.catalog.Limits = append(c.catalog.Limits, trace.Limit{Process: p.id, Bytes: limit})
+		}
+	}
 	return anonymous + notAnonymous
 }
 
@@ -127,6 +137,7 @@ func allocatorOf(pid uint32) string {
 
 // closeBooks puts what has been measured of a process into the catalog.
 func (c *collector) closeBooks(p *process) {
+	c.closeScans(p)
 	c.touches.endAll(p.id, cmp.Or(c.catalog.Process(p.id).End, c.clock.Now))
 	if p.footprint.Samples > 0 {
 		if p.hasOwnAllocator {

@@ -33,6 +33,7 @@ var analyses = []struct {
 }{
 	{"smalloc", true, startSmalloc},
 	{"rss", true, startRSS},
+	{"growth", false, startGrowth},
 }
 
 // startAnalyses starts those that the options ask for, and no others.

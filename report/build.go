@@ -40,7 +40,9 @@ func Build(file io.ReadSeeker, options Options) (*Report, error) {
 	for _, a := range found.analyses {
 		a.describe(r)
 	}
-	outcome.Warnings = slices.Concat(r.samplingWarning(), outcome.Warnings, r.countCuts())
+	r.describeLost()
+	r.describeGrowth()
+	outcome.Warnings = slices.Concat(r.samplingWarning(), outcome.Warnings, r.countCuts(), r.doubts)
 	var unlisted []string
 	if options.Stacks != nil {
 		r.Stacks, unlisted = r.wholeStacks(options.Stacks)

@@ -15,6 +15,7 @@ func (r *Report) findings() []string {
 	var found []string
 	say := func(format string, arguments ...any) { found = append(found, fmt.Sprintf(format, arguments...)) }
 	s, g, e := r.Summary, r.Growers, r.Exhaustion
+	found = append(r.growthFindings(), r.lostFindings()...)
 	if lead := r.processFinding(); lead != "" {
 		say("%s", lead)
 	}
@@ -56,7 +57,7 @@ func (r *Report) findings() []string {
 	if more := r.smallocMemoryFinding(); more != "" {
 		say("%s", more)
 	}
-	if s.LeakedBytes >= 64<<10 || s.LeakedBytes > s.PeakBytes/100 {
+	if r.Lost == nil && r.leftAtTheEnd() >= min(64<<10, s.PeakBytes/100+1) {
 		say("At the end, %s in %s is still live%s.", about(s.LeakedBytes, s.LeakedErrorBytes), units.Plural(s.LeakedBlocks, "block"),
 			led(r.Sites.Leaks, "holds", "that", s.LeakedBytes, func(u Usage) uint64 { return u.LeakedBytes }))
 	}
@@ -84,6 +85,18 @@ func (r *Report) findings() []string {
 			units.Count(e.ClassHeadroom.Times), units.Bytes(1<<e.ClassHeadroom.Class))
 	}
 	return found
+}
+
+// leftAtTheEnd leaves out what only the C and C++ libraries had a part in, such as stdio's buffers.
+func (r *Report) leftAtTheEnd() (bytes uint64) {
+	for _, site := range r.sites.sites {
+		for stack, usage := range site.stacks {
+			if usage.LeakedBytes > 0 && (stack == 0 || !r.names.IsRuntimesOwn(stack)) {
+				bytes += usage.LeakedBytes
+			}
+		}
+	}
+	return bytes
 }
 
 // led names the first of some sites and its share.

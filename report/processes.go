@@ -8,6 +8,7 @@ import (
 	"github.com/heaptape/heaptape/capture/trace"
 	"github.com/heaptape/heaptape/internal/blocks"
 	"github.com/heaptape/heaptape/internal/units"
+	"github.com/heaptape/heaptape/report/internal/history"
 )
 
 // A ProcessUsage is the totals of one process. Each means what it does in [Summary].
@@ -27,6 +28,13 @@ type ProcessUsage struct {
 	// These are smalloc's, and nil for a process that was not analysed; see Options.AnalyseAll.
 	BytesCopied *uint64 `json:"bytes_copied,omitempty"` // by reallocs that move
 	Failed      *uint64 `json:"failed,omitempty"`       // requests that would be refused
+
+	LostBytes *uint64 `json:"lost_bytes,omitempty"` // directly and indirectly; nil if it was not scanned
+	// GrowthBytesPerHour is nil if the process was not analysed, or ran too briefly to tell.
+	GrowthBytesPerHour *uint64 `json:"growth_bytes_per_hour,omitempty"`
+
+	history  *history.History
+	hasEnded bool
 }
 
 // String names the process for a person.
@@ -45,6 +53,7 @@ func (r *Report) describeProcesses(begun map[trace.ProcessID]*ProcessUsage) {
 		entry.ID, entry.PID, entry.Command = uint32(p.ID), p.PID, append([]string{}, p.Command...)
 		entry.Described, entry.Matches = r.summed || p.ID == r.outcome.Process.ID, r.options.selection().Matches(p)
 		entry.PeakBytes, entry.LeakedBytes, entry.LeakedBlocks = p.Peak, p.Live, p.LiveBlocks
+		entry.hasEnded = p.Ending != trace.Unknown && r.options.To == 0
 		entry.Allocs, entry.Reallocs, entry.AllocatedBytes = p.Allocs, p.Reallocs, p.AllocatedBytes
 		r.Processes = append(r.Processes, entry)
 		if r.summed {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"io"
+	"maps"
 	"math"
 	"slices"
 	"strings"
@@ -51,6 +52,9 @@ func (r *Report) WriteProfile(w io.Writer, defaultType string) error {
 	for _, t := range types {
 		p.SampleType = append(p.SampleType, &profile.ValueType{Type: t.name, Unit: t.unit})
 	}
+	if r.Lost != nil {
+		p.SampleType = append(p.SampleType, &profile.ValueType{Type: "lost_space", Unit: "bytes"})
+	}
 	if defaultType != "" {
 		if !slices.ContainsFunc(p.SampleType, func(t *profile.ValueType) bool { return t.Type == defaultType }) {
 			return fmt.Errorf("profiles have no sample type %q", defaultType)
@@ -71,7 +75,13 @@ func (r *Report) WriteProfile(w io.Writer, defaultType string) error {
 		for _, t := range types {
 			sample.Value = append(sample.Value, int64(t.value(&c.Usage)))
 		}
+		if r.Lost != nil {
+			sample.Value = append(sample.Value, 0)
+		}
 		p.Sample = append(p.Sample, sample)
+	}
+	for _, stack := range slices.Sorted(maps.Keys(r.lostByStack)) { // a scan knows no threads or sizes
+		p.Sample = append(p.Sample, &profile.Sample{Location: b.stack(stack), Value: append(make([]int64, len(types)), int64(r.lostByStack[stack]))})
 	}
 	if r.isLive { // stacks that differ only in their plumbing are one to a scraper
 		p = p.Compact()

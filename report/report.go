@@ -7,6 +7,7 @@ import (
 	"regexp"
 	"time"
 
+	"github.com/heaptape/heaptape/capture/trace"
 	"github.com/heaptape/heaptape/core"
 	"github.com/heaptape/heaptape/internal/blocks"
 	"github.com/heaptape/heaptape/internal/symbols"
@@ -23,7 +24,7 @@ type Options struct {
 	Thread   string        // only blocks allocated by the threads with this ID or name
 
 	// Analyses names what to work out besides the totals, the sites and the timeline. There are
-	// "smalloc" and "rss". Nil means all. One that is left out costs nothing, and its fields stay zero.
+	// "smalloc", "rss" and "growth". Nil means all. One that is left out costs nothing, and its fields stay zero.
 	Analyses []string
 	// AnalyseAll runs them on every process, whichever is described, to fill in Report.Processes.
 	AnalyseAll bool
@@ -36,6 +37,8 @@ type Options struct {
 	NoSkip    []*regexp.Regexp // functions that are call sites, even if they look like wrappers
 	Top       int              // call sites in each list; zero means 10
 	Stacks    *regexp.Regexp   // the call sites whose whole stacks go in Report.Stacks
+
+	Suppress []Suppression // leaks that are known, and are left out of Report.Lost and Report.Growth
 
 	// KeepPlumbing makes a profile's stacks start at the call to the allocator, and not at the call site.
 	KeepPlumbing bool
@@ -67,6 +70,10 @@ type Report struct {
 	Summary        Summary        `json:"summary"`          // the totals
 	Sites          Sites          `json:"sites"`            // the functions that ask for the memory
 	Stacks         []Stack        `json:"stacks,omitempty"` // of the sites in Options.Stacks, from the heaviest
+	Growth         []Growth       `json:"growth"`           // the sites whose live bytes keep rising, the fastest first
+	Trend          Trend          `json:"trend"`            // their sum, and where it leads
+	Lost           *Lost          `json:"lost"`             // nil unless the process was scanned for lost blocks
+	Suppressed     []Suppressed   `json:"suppressed"`       // what each of Options.Suppress that matched has left out
 	RSS            *Resident      `json:"rss"`              // what the real process had resident; nil if that was not measured, or with From or Thread
 	Growers        Growers        `json:"growers"`          // how smalloc serves the reallocs
 	Classes        []Class        `json:"classes"`          // smalloc's size classes that were used, from the smallest
@@ -83,6 +90,10 @@ type Report struct {
 	sites   *siteIndex
 
 	rssFindings []string
+	lostByStack map[trace.StackID]uint64
+	verdicts    map[trace.ProcessID][]trace.Verdict // of each process's last scan, if that could be made
+	doubts      []string                            // that came up on the way
+	rules       map[symbols.Frame]*Suppression      // the first that matches each
 }
 
 // A Process is one of a trace's processes.

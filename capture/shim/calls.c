@@ -25,6 +25,18 @@
         record_alloc(kind, block, size, alignment, CALLER);                                        \
     return block
 
+// Returns the bytes that glibc has given a block, which a scan reads too. With any other allocator
+// it returns what it is told.
+INLINE size_t usable(const void *block, size_t otherwise) {
+    enum { FLAGS = 7, MAPPED_ALONE = 2 };
+    if (likely(!shim.finding_leaks) || !block || !shim.on_glibc)
+        return otherwise;
+    size_t header = ((const size_t *)block)[-1];
+    return (header & ~FLAGS) - (header & MAPPED_ALONE ? 16 : 8);
+}
+
+INLINE void *fresh(void *block, size_t size) { return scrubbed(block, 0, usable(block, size)); }
+
 INLINE bool skips_at_once(size_t size) {
     return peek(*shim.skipping_at_once) && counts_off(&thread.bytes_to_sample, size);
 }
@@ -33,7 +45,7 @@ INLINE bool skips_at_once(size_t size) {
 
 __attribute__((noinline)) static void *watched_malloc(size_t size) {
     UNLESS_READY(malloc, size);
-    ACQUIRE(shim.real.malloc(size), RECORD_MALLOC, size, 0);
+    ACQUIRE(fresh(shim.real.malloc(size), size), RECORD_MALLOC, size, 0);
 }
 
 EXPORT void *malloc(size_t size) {
@@ -52,12 +64,13 @@ EXPORT void *calloc(size_t count, size_t size) {
 
 EXPORT void *memalign(size_t align, size_t size) {
     UNLESS_READY(memalign, align, size);
-    ACQUIRE(shim.real.memalign(align, size), RECORD_MEMALIGN, size, honoured(align));
+    ACQUIRE(fresh(shim.real.memalign(align, size), size), RECORD_MEMALIGN, size, honoured(align));
 }
 
 EXPORT void *aligned_alloc(size_t align, size_t size) {
     UNLESS_READY(aligned_alloc, align, size);
-    ACQUIRE(shim.real.aligned_alloc(align, size), RECORD_MEMALIGN, size, honoured(align));
+    ACQUIRE(fresh(shim.real.aligned_alloc(align, size), size), RECORD_MEMALIGN, size,
+            honoured(align));
 }
 
 static size_t page_size(void) { return (size_t)ONCE((void *)auxiliary_value(AT_PAGESZ)); }
@@ -78,7 +91,7 @@ EXPORT int posix_memalign(void **result, size_t align, size_t size) {
     UNLESS_READY(posix_memalign, result, align, size);
     int error = shim.real.posix_memalign(result, align, size);
     if (window())
-        record_alloc(RECORD_MEMALIGN, error ? NULL : *result, size, align, CALLER);
+        record_alloc(RECORD_MEMALIGN, error ? NULL : fresh(*result, size), size, align, CALLER);
     return error;
 }
 
@@ -98,9 +111,14 @@ EXPORT void free(void *block) {
 
 EXPORT void *realloc(void *old, size_t size) {
     UNLESS_READY(realloc, old, size);
-    if (window() && old)
-        return record_realloc(old, size, CALLER);
+    if (window() && old) {
+        size_t kept = usable(old, SIZE_MAX);
+        void *block = record_realloc(old, size, CALLER);
+        return scrubbed(block, kept, usable(block, size));
+    }
     void *block = shim.real.realloc(old, size);
+    if (!old)
+        fresh(block, size);
     // If recording came on meanwhile, the old block is from before it, and this one is new.
     if (window() && (block || !old))
         record_alloc(RECORD_REALLOC, block, size, 0, CALLER);

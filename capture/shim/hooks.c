@@ -93,6 +93,8 @@ INLINE struct outcome serve(const struct entry *entry, const struct hook *hook, 
     void *block = (void *)result;
     if (hook->kind == HOOK_OUT)
         block = (int)result ? NULL : *(void **)a[1];
+    if (hook->kind == HOOK_ALLOC || hook->kind == HOOK_OUT)
+        scrubbed(block, 0, call.size);
     if (hook->kind == HOOK_DUPLICATE && block)
         call.size = text_length(block, SIZE_MAX) + 1;
     if (hook->kind == HOOK_RESIZE) {

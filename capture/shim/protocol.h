@@ -67,7 +67,8 @@ enum record_kind {
         30, // bytes; the executable's bias, a library's, where trampolines can go, the library's
             // path. The recorder answers in the ring itself: see patching.c
     RECORD_READY = 31,   // 0; enum patched, whether the program has a wrapper. Start-up is over
-    RECORD_EXITING = 32, // 0. The writer waits until this has been read
+    RECORD_EXITING = 32, // 0; stack pointer, thread pointer, exit's address. The writer waits until
+                         // this has been read
 };
 
 enum patched { PATCHED_NOTHING, PATCHED_EXECUTABLE, PATCHED_LIBRARY };
@@ -136,7 +137,8 @@ struct control {
     uint32_t proc_namespace;   // the pid namespace that it shows, if that is the recorder's own
     uint32_t patching;         // whether to look for allocators that are linked in
     _Atomic uint32_t skipping; // recording is on, and wants only the sample
-    uint64_t sample_interval;  // zero unless it samples
+    uint32_t finding_leaks;
+    uint64_t sample_interval; // zero unless it samples
 
     _Alignas(64) _Atomic uint32_t recorder; // a robust futex, marked if the recorder dies
     _Atomic uint32_t sleeping;              // a futex

@@ -4,16 +4,41 @@
 #include "ring.h"
 #include "symbols.h"
 
-// A program that grows until it exits is at its largest now, so the recorder gets a last look. One
-// that has run only briefly is not worth the wait. The shim's destructor is the last to run.
-__attribute__((destructor)) static void await_last_look(void) {
-    enum { BRIEF = 30 * 1000 * 1000 }; // ticks, which are nanoseconds or somewhat less
-    if (window() && !shim.sample_interval && !sandboxed() && shim.identity->seed &&
-        ticks() - shim.identity->started > BRIEF) {
-        record_text(RECORD_EXITING, NULL, 0, NULL, 0);
-        await_answer();
-    }
+#include <stdlib.h>
+#include <unistd.h>
+
+// The stack pointer that it gives is below the caller's saved registers.
+__attribute__((noinline)) static void await_last_look(void) {
+    uint64_t fields[] = {(uintptr_t)__builtin_frame_address(0), thread_pointer(),
+                         (uintptr_t)NEXT(exit)};
+    record_text(RECORD_EXITING, fields, COUNT(fields), NULL, 0);
+    await_answer();
 }
+
+INLINE bool can_wait(void) {
+    return window() && !shim.sample_interval && !sandboxed() && shim.identity->seed &&
+           !thread.level;
+}
+
+// A program that grows until it exits is at its largest now, so the recorder gets a last look. One
+// that has run only briefly is worth the wait only for a scan. The shim's destructor is the last to
+// run.
+__attribute__((destructor)) static void before_exit(void) {
+    enum { BRIEF = 30 * 1000 * 1000 }; // ticks, which are nanoseconds or somewhat less
+    if (can_wait() && (shim.finding_leaks || ticks() - shim.identity->started > BRIEF))
+        await_last_look();
+}
+
+// A vfork child ends this way too, and has its parent's heap.
+EXPORT void _exit(int status) {
+    __builtin_unwind_init();
+    if (shim.finding_leaks && can_wait() && look_up_pids().own == shim.identity->pids.own)
+        await_last_look();
+    NEXT(_exit)(status);
+    __builtin_unreachable();
+}
+
+EXPORT void _Exit(int status) { _exit(status); }
 
 void note_reaped(pid_t pid, int status) {
     if (pid <= 0 || !(WIFEXITED(status) || WIFSIGNALED(status)))

@@ -123,6 +123,7 @@ void use_rings(struct shared *shared) {
     shim.clock = shared->control.clock;
     shim.tick_origin = shared->control.tick_origin;
     shim.sample_interval = shared->control.sample_interval;
+    shim.finding_leaks = shared->control.finding_leaks;
     if (shim.sample_interval)
         prepare_sampling();
     if (!shim.self.size && !stands_aside())

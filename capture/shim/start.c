@@ -42,6 +42,7 @@ static void find_allocator(void) {
         stand_aside();
         return;
     }
+    shim.on_glibc = !foreign.address;
     if (foreign.address) {
         shim.allocator = range_around(foreign.address);
         shim.self = range_around(start);

@@ -39,7 +39,7 @@ struct state {
     // aside: it hands each call on, and leaves no frame of its own on the stack. It does that too
     // for a library whose own entry points it has patched.
     struct allocator next;
-    bool sanitized;
+    bool sanitized, on_glibc, finding_leaks;
     uint64_t session;       // differs for each time that heaptape attaches
     struct shared *shared;  // NULL with no recorder
     _Atomic uint32_t banks; // how many are mapped
@@ -57,6 +57,16 @@ INLINE bool stands_aside(void) { return !shim.real.malloc; }
 
 // While this holds, the shim makes no system call.
 INLINE bool sandboxed(void) { return shim.filters != 0; }
+
+// A new block holds whatever the last one there did, and old pointers would hide lost blocks from a
+// scan. A larger block is mostly fresh from the kernel, and clearing it would make it resident.
+INLINE void *scrubbed(void *block, size_t from, size_t size) {
+    enum { LARGEST_SCRUBBED = 128 << 10 };
+    if (unlikely(shim.finding_leaks) && block && from < size)
+        memset((char *)block + from, 0,
+               size - from < LARGEST_SCRUBBED ? size - from : LARGEST_SCRUBBED);
+    return block;
+}
 
 uint64_t monotonic_time(void);
 

@@ -256,6 +256,9 @@ static uint32_t reserve_count;
 static _Atomic uint32_t reserve_used;
 static uintptr_t main_stack_size = USUAL_STACK;
 
+// Unwinders hold old values of registers. This and a size tell a scan for lost blocks to skip them.
+#define OWN_MARK 0x6570617470616568
+
 static size_t unwinder_size(void) {
     size_t per_frame = sizeof(struct frame) + sizeof(struct step) + 3 * sizeof(struct check);
     size_t depth = ATTACHED ? MAX_DEPTH : shim.max_depth; // a later recording may want more
@@ -263,9 +266,16 @@ static size_t unwinder_size(void) {
 }
 
 static void *map_unwinders(size_t count) {
-    long address = kernel(SYS_mmap, 0, count * unwinder_size(), PROT_READ | PROT_WRITE,
+    enum { HEADER = 64 };
+    size_t size = HEADER + count * unwinder_size();
+    long address = kernel(SYS_mmap, 0, size, PROT_READ | PROT_WRITE,
                           MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1);
-    return address < 0 ? NULL : (void *)address;
+    if (address < 0)
+        return NULL;
+    uint64_t *header = (uint64_t *)address;
+    header[0] = OWN_MARK ^ address;
+    header[1] = size;
+    return (char *)header + HEADER;
 }
 
 // Sets memory aside for threads that start when system calls are forbidden.

@@ -32,6 +32,10 @@ type Catalog struct {
 	Footprints []Footprint // the processes whose resident memory was measured
 	Censuses   []Census    // where that memory was, at some moments
 	Controls   []Control   // the calls of mallopt and malloc_trim
+
+	Scans    []Scan    // the searches for lost blocks
+	Verdicts []Verdict // and what they found
+	Limits   []Limit   // on the processes' memory
 }
 
 // Process returns the entry for an ID, which must not be zero.
@@ -203,4 +207,10 @@ type Control struct {
 	Time      int64     // of the call
 	Parameter int64     // mallopt's, such as -3 for M_MMAP_THRESHOLD; zero for malloc_trim
 	Value     int64     // mallopt's value, or malloc_trim's pad
+}
+
+// A Limit is the most memory that a process's control group allows.
+type Limit struct {
+	Process ProcessID // the one limited
+	Bytes   uint64    // for the whole group
 }

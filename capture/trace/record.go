@@ -33,6 +33,9 @@ const (
 	tagFootprint
 	tagCensus
 	tagControl
+	tagScan
+	tagVerdict
+	tagLimit
 )
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)

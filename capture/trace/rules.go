@@ -6,6 +6,7 @@ import (
 	"math"
 	"math/bits"
 	"reflect"
+	"slices"
 
 	"github.com/heaptape/heaptape/capture/trace/internal/limits"
 )
@@ -107,6 +108,13 @@ func (r *rules) referencesAreDefined(id uint64, entry any) bool {
 		return r.has(processTable, uint32(e.Process))
 	case *Control:
 		return r.has(processTable, uint32(e.Process))
+	case *Scan:
+		return r.has(processTable, uint32(e.Process))
+	case *Limit:
+		return r.has(processTable, uint32(e.Process))
+	case *Verdict:
+		isUndefined := func(stack uint64) bool { return stack >= r.nextID(stackTable) }
+		return e.Scan != 0 && r.has(scanTable, e.Scan) && r.has(stackTable, uint32(e.Stack)) && !slices.ContainsFunc(e.Chain, isUndefined)
 	case *Census:
 		for i := 0; i < len(e.Mappings); i += 2 {
 			if e.Mappings[i] >= r.nextID(stackTable) {

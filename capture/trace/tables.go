@@ -70,6 +70,9 @@ const (
 	footprintTable
 	censusTable
 	controlTable
+	scanTable
+	verdictTable
+	limitTable
 	tableCount
 )
 
@@ -202,6 +205,38 @@ var tables = [tableCount]table{
 			field{name: "Time", key: "time"},
 			field{name: "Parameter", key: "parameter"},
 			field{name: "Value", key: "value"},
+		),
+	},
+	scanTable: {
+		tag: tagScan, keyword: "scan", limit: limits.Frames,
+		slice: func(c *Catalog) any { return &c.Scans },
+		layout: newLayout[Scan](
+			field{name: "Process", key: "process"},
+			field{name: "Time", key: "time"},
+			field{name: "Extent", key: "extent"},
+		),
+	},
+	verdictTable: {
+		tag: tagVerdict, keyword: "verdict", limit: limits.Frames,
+		slice: func(c *Catalog) any { return &c.Verdicts },
+		layout: newLayout[Verdict](
+			field{name: "Scan", key: "scan"},
+			field{name: "Stack", key: "stack"},
+			field{name: "State", key: "state"},
+			field{name: "Bytes", key: "bytes"},
+			field{name: "Blocks", key: "blocks"},
+			field{name: "Root", key: "root"},
+			field{name: "RootName", key: "root-name"},
+			field{name: "HeldBytes", key: "held"},
+			field{name: "Chain", key: "chain"},
+		),
+	},
+	limitTable: {
+		tag: tagLimit, keyword: "limit", limit: limits.Threads,
+		slice: func(c *Catalog) any { return &c.Limits },
+		layout: newLayout[Limit](
+			field{name: "Process", key: "process"},
+			field{name: "Bytes", key: "bytes"},
 		),
 	},
 }

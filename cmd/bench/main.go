@@ -29,6 +29,7 @@ var benchmarks = []struct {
 	{"sample", (*bench).sample},
 	{"instructions", (*bench).instructions},
 	{"forever", (*bench).forever},
+	{"leaks", (*bench).leaks},
 	{"attach", (*bench).attach},
 	{"startup", (*bench).startup},
 	{"memory", (*bench).memory},

@@ -42,6 +42,9 @@ func (b *bench) instructions() {
 		return must(strconv.ParseFloat(string(instructionTotal.FindSubmatch(must(os.ReadFile(b.path("counts"))))[1]), 64))
 	}
 	b.workloads(true, func(name string, command []string) {
+		if name == "node" { // what its JIT compiles depends on timing, so no two counts agree
+			return
+		}
 		execute(b.recording("ours", command)...)
 		calls, _ := b.count("ours")
 		command = slices.Concat([]string{"valgrind", "--tool=cachegrind", "--cache-sim=no", "--cachegrind-out-file=" + b.path("counts")}, command)

@@ -37,7 +37,6 @@ func attachCommand() *cobra.Command {
 		},
 	}
 	flags.addOptions(command)
-	command.Flags().BoolVar(&flags.options.TrustSeccomp, "trust-seccomp", false, "attach although the process's seccomp filter cannot be read, or might kill it")
 	return command
 }
 

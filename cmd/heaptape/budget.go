@@ -26,13 +26,15 @@ var budgetFigures = map[string]struct {
 	"leaked":        {isSize: true, of: func(p report.ProcessUsage) uint64 { return p.LeakedBytes }},
 	"allocated":     {isSize: true, of: func(p report.ProcessUsage) uint64 { return p.AllocatedBytes }},
 	"copied":        {isSize: true, needsModel: true, of: func(p report.ProcessUsage) uint64 { return orZero(p.BytesCopied) }},
+	"lost":          {isSize: true, of: func(p report.ProcessUsage) uint64 { return orZero(p.LostBytes) }},
+	"growth":        {isSize: true, of: func(p report.ProcessUsage) uint64 { return orZero(p.GrowthBytesPerHour) }},
 	"allocs":        {of: func(p report.ProcessUsage) uint64 { return p.Allocs }},
 	"reallocs":      {of: func(p report.ProcessUsage) uint64 { return p.Reallocs }},
 	"leaked_blocks": {of: func(p report.ProcessUsage) uint64 { return p.LeakedBlocks }},
 	"failed":        {needsModel: true, of: func(p report.ProcessUsage) uint64 { return orZero(p.Failed) }},
 }
 
-// orZero is for the figures of a process that has no events, and so was never modelled.
+// orZero is for the figures of a process that was never modelled, scanned or judged; see verdict.
 func orZero(figure *uint64) uint64 {
 	if figure == nil {
 		return 0
@@ -74,6 +76,10 @@ func (l ledger) needsEveryModel() bool {
 	return slices.ContainsFunc(l.budgets, func(b budget) bool { return budgetFigures[b.name].needsModel })
 }
 
+func (l ledger) has(name string) bool {
+	return slices.ContainsFunc(l.budgets, func(b budget) bool { return b.name == name })
+}
+
 func (l ledger) held(r *report.Report) []report.ProcessUsage {
 	return slices.DeleteFunc(slices.Clone(r.Processes), func(p report.ProcessUsage) bool { return !p.Matches })
 }
@@ -108,7 +114,9 @@ func (l ledger) broken(r *report.Report) (sentences []string) {
 }
 
 func (b budget) excess(value uint64) string {
-	if budgetFigures[b.name].isSize {
+	if b.name == "growth" {
+		return fmt.Sprintf("growth is %s an hour, and its limit is %s", units.Bytes(value), units.Bytes(b.limit))
+	} else if budgetFigures[b.name].isSize {
 		return fmt.Sprintf("%s is %s, which is %s above its limit of %s", b.name, units.Bytes(value), units.Bytes(value-b.limit), units.Bytes(b.limit))
 	}
 	return fmt.Sprintf("%s is %s, and its limit is %s", b.name, units.Count(value), units.Count(b.limit))
@@ -124,6 +132,12 @@ func (l ledger) verdict(r *report.Report) error {
 	doubts := slices.Clone(r.Missing)
 	if !slices.ContainsFunc(l.held(r), func(p report.ProcessUsage) bool { return p.Allocs > 0 }) {
 		doubts = append(doubts, "the trace holds no allocation")
+	}
+	if l.has("lost") {
+		doubts = append(doubts, r.Unscanned()...)
+	}
+	if l.has("growth") && !slices.ContainsFunc(l.held(r), func(p report.ProcessUsage) bool { return p.GrowthBytesPerHour != nil }) {
+		doubts = append(doubts, "the trace is too short to show growth, which takes a second and times")
 	}
 	if len(doubts) > 0 {
 		return fmt.Errorf("cannot vouch for the budgets: %s; the report's warnings give the remedy", strings.Join(doubts, "; "))

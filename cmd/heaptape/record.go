@@ -70,6 +70,8 @@ func (f *recordFlags) addOptions(command *cobra.Command) {
 	flags.Var(sizeFlag(&f.options.Sample), "sample", "record only about one allocation in this many bytes, such as 512KiB")
 	flags.StringVar(&f.address, "http", "", "serve the live heap for pprof at this `address`; a bare :PORT is on loopback")
 	flags.BoolVar(&f.noTrace, "no-trace", false, "with --http, write no file")
+	flags.BoolVar(&f.options.FindLeaks, "find-leaks", false, "look for blocks that the program cannot reach, when it exits or the recording ends")
+	flags.BoolVar(&f.options.TrustSeccomp, "trust-seccomp", false, "attach or scan although the process's seccomp filter cannot be read, or might kill it")
 	flags.BoolVar(&f.options.NoPatch, "no-patch", false, "leave an allocator that is linked into the program alone, and unrecorded")
 	flags.Var(sizeFlag(&f.maxSize), "max-size", "finish the trace at this size; the program runs on")
 }
@@ -82,8 +84,8 @@ func (f *recordFlags) check() error {
 		return errors.New("the trace cannot go to standard output, which is the program's; give -o a file")
 	} else if f.options.Paused && f.options.Delay > 0 {
 		return errors.New("--paused waits for `heaptape resume` and --delay for a time; give one of them")
-	} else if f.noTrace && (f.address == "" || f.path != "" || f.maxSize != 0 || f.reports) {
-		return errors.New("--no-trace needs --http, and does not go with -o, --max-size or `run`")
+	} else if f.noTrace && (f.address == "" || f.path != "" || f.maxSize != 0 || f.options.FindLeaks || f.reports) {
+		return errors.New("--no-trace needs --http, and does not go with -o, --max-size, --find-leaks or `run`")
 	}
 	f.options.Stacks = map[string]capture.Stacks{"all": capture.StacksOnAll, "off": capture.StacksOff}[f.stacks]
 	f.options.MaxSize = int64(f.maxSize)

@@ -3,7 +3,9 @@ package main
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"io"
+	"os"
 	"regexp"
 	"time"
 
@@ -14,9 +16,10 @@ import (
 
 // reportFlags are the flags of the commands that build a report.
 type reportFlags struct {
-	options report.Options
-	rules   ruleFlags
-	at      time.Duration
+	options  report.Options
+	rules    ruleFlags
+	at       time.Duration
+	suppress []string
 }
 
 func (f *reportFlags) add(command *cobra.Command) {
@@ -29,7 +32,23 @@ func (f *reportFlags) add(command *cobra.Command) {
 	command.Flags().StringVar(&f.options.Thread, "thread", "", "take only the blocks allocated by the threads with this `ID or name`")
 }
 
+func readSuppressions(path string) ([]report.Suppression, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, fmt.Errorf("cannot read %s: %w", path, cause(err))
+	}
+	defer file.Close()
+	noteInput(file.Stat())
+	rules, err := report.ReadSuppressions(file)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	return rules, nil
+}
+
+// addAt adds the flags of the commands that describe one trace.
 func (f *reportFlags) addAt(command *cobra.Command) {
+	command.Flags().StringArrayVar(&f.suppress, "suppress", nil, "leave out the leaks that this `file` names, in LeakSanitizer's syntax")
 	command.Flags().Var(endFlag(&f.at), "at", "show what was live at this time")
 	command.MarkFlagsMutuallyExclusive("at", "to")
 }
@@ -38,6 +57,13 @@ func (f *reportFlags) resolve() (options report.Options, err error) {
 	options = f.options
 	options.To = cmp.Or(f.at, options.To)
 	options.PageSize = f.rules.pageSize
+	for _, path := range f.suppress {
+		more, err := readSuppressions(path)
+		if err != nil {
+			return options, err
+		}
+		options.Suppress = append(options.Suppress, more...)
+	}
 	options.Smalloc, err = f.rules.config()
 	return options, err
 }
@@ -71,7 +97,7 @@ func reportCommand() *cobra.Command {
 				return err
 			}
 			books := ledger{budgets, options.Process == "all"}
-			options.AnalyseAll = books.needsEveryModel()
+			options.AnalyseAll = books.needsEveryModel() || books.has("growth")
 			var r *report.Report
 			var tuning *report.Tuning
 			err = withTrace(arguments[0], true, func(file io.ReadSeeker) (err error) {
@@ -84,7 +110,7 @@ func reportCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			if r.Summary.SampleIntervalBytes > 0 && options.AnalyseAll {
+			if r.Summary.SampleIntervalBytes > 0 && books.needsEveryModel() {
 				return errors.New("the budgets on smalloc's figures need every call, and this trace is sampled")
 			}
 			r.Findings = append(books.broken(r), r.Findings...)

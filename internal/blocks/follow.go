@@ -4,7 +4,7 @@ import (
 	"math"
 
 	"github.com/heaptape/heaptape/capture/trace"
-	"github.com/heaptape/heaptape/internal/symbols"
+	"github.com/heaptape/heaptape/internal/sizes"
 )
 
 // A Stream divides a trace that is still being written among its processes. With no first pass to go by, it
@@ -22,14 +22,24 @@ func NewStream(catalog *trace.Catalog) *Stream {
 	return &Stream{divider: divider{source: source, catalog: catalog, wanted: source.Takes}, running: map[trace.ProcessID]int{}}
 }
 
-// Divide takes the next events. The parts last until the next call.
+// Resolve takes the next events, and leaves it to the caller to say when a process has ended. The parts
+// last until the next call.
+func (s *Stream) Resolve(events []trace.Event) []Part {
+	s.batch.ops, s.batch.parts = s.batch.ops[:0], s.batch.parts[:0]
+	s.divider.divide(events, &s.batch)
+	return s.batch.parts
+}
+
+// Forget drops what is kept of a process.
+func (s *Stream) Forget(process trace.ProcessID) { *s.divider.follower(process) = follower{} }
+
+// Divide is like Resolve, and marks the last part of each process.
 func (s *Stream) Divide(events []trace.Event) []Part {
 	d := &s.divider
 	for ; s.counted < len(d.catalog.Threads); s.counted++ {
 		s.running[d.catalog.Threads[s.counted].Process]++
 	}
-	s.batch.ops, s.batch.parts = s.batch.ops[:0], s.batch.parts[:0]
-	d.divide(events, &s.batch)
+	s.Resolve(events)
 	for i := range events {
 		if events[i].Kind != trace.ThreadEnd {
 			continue
@@ -46,4 +56,4 @@ func (s *Stream) Divide(events []trace.Event) []Part {
 }
 
 // Sizes returns what each stack has asked for so far.
-func (s *Stream) Sizes() symbols.Sizes { return s.divider.sizes }
+func (s *Stream) Sizes() sizes.ByStack { return s.divider.sizes }

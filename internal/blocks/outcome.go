@@ -5,7 +5,7 @@ import (
 	"strings"
 
 	"github.com/heaptape/heaptape/capture/trace"
-	"github.com/heaptape/heaptape/internal/symbols"
+	"github.com/heaptape/heaptape/internal/sizes"
 	"github.com/heaptape/heaptape/internal/units"
 )
 
@@ -16,7 +16,7 @@ type Outcome struct {
 	Processes []Process     // all the trace's, busiest first
 	Process   Process       // the chosen one; zero if the trace has none, or several are summed
 	Others    []Process     // the rest, busiest first
-	Sizes     symbols.Sizes // only from [Source.Whole]
+	Sizes     sizes.ByStack // only from [Source.Whole]
 	Complete  bool
 	Text      bool // positions are lines
 	Warnings  []string

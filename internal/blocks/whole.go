@@ -6,7 +6,7 @@ import (
 	"github.com/heaptape/heaptape/capture/trace"
 	"github.com/heaptape/heaptape/internal/dense"
 	"github.com/heaptape/heaptape/internal/readahead"
-	"github.com/heaptape/heaptape/internal/symbols"
+	"github.com/heaptape/heaptape/internal/sizes"
 )
 
 // Totals are the few figures that are kept of every process, whichever was chosen.
@@ -127,7 +127,7 @@ type divider struct {
 	followers []follower // by ProcessID
 	spare     *resolver
 	tally     Tally // of the chosen processes that have ended
-	sizes     symbols.Sizes
+	sizes     sizes.ByStack
 }
 
 type follower struct {

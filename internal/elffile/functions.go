@@ -15,17 +15,17 @@ import (
 	"github.com/ulikunitz/xz"
 )
 
-// Functions holds a file's function symbols, by address.
-type Functions []function
+// Symbols holds a file's functions or its variables, by address.
+type Symbols []symbol
 
-// A function's name runs on to the end of its table. A large program has a hundred thousand,
+// A symbol's name runs on to the end of its table. A large program has a hundred thousand,
 // of which few are ever looked at.
-type function struct {
+type symbol struct {
 	start, size uint64
 	nameAndMore string
 }
 
-func (f function) name() string {
+func (f symbol) name() string {
 	name, _, _ := strings.Cut(f.nameAndMore, "\x00")
 	name, _, _ = strings.Cut(name, "@") // the symbol's version
 	return name
@@ -37,16 +37,16 @@ func (f *File) HasLocalSymbols() bool {
 }
 
 // Functions reads all the symbol tables. With an error, it returns what could be read.
-func (f *File) Functions() (all Functions, err error) {
+func (f *File) Functions() (all Symbols, err error) {
 	err = Guard(func() (err error) {
-		all = f.appendTable(nil, elf.SHT_SYMTAB)
+		all = f.appendTable(nil, elf.SHT_SYMTAB, elf.STT_FUNC)
 		stripped := len(all) == 0
-		all = f.appendTable(all, elf.SHT_DYNSYM)
+		all = f.appendTable(all, elf.SHT_DYNSYM, elf.STT_FUNC)
 		if len(all) == 0 {
 			var exported []elf.Symbol
 			exported, err = f.loaderSymbols()
 			for _, s := range exported {
-				all = all.with(s.Info, s.Section, function{s.Value, s.Size, s.Name})
+				all = all.with(elf.STT_FUNC, s.Info, s.Section, symbol{s.Value, s.Size, s.Name})
 			}
 		}
 		if stripped {
@@ -55,19 +55,32 @@ func (f *File) Functions() (all Functions, err error) {
 		}
 		return err
 	})
-	slices.SortFunc(all, func(a, b function) int { return cmp.Compare(a.start, b.start) })
-	return all, err
+	return all.sorted(), err
 }
 
-func (functions Functions) with(info byte, section elf.SectionIndex, f function) Functions {
-	if elf.ST_TYPE(info) != elf.STT_FUNC || section == elf.SHN_UNDEF || f.size == 0 {
-		return functions
+// Variables reads those of the symbol tables that are in sections.
+func (f *File) Variables() (all Symbols) {
+	Guard(func() error {
+		all = f.appendTable(f.appendTable(nil, elf.SHT_SYMTAB, elf.STT_OBJECT), elf.SHT_DYNSYM, elf.STT_OBJECT)
+		return nil
+	})
+	return all.sorted()
+}
+
+func (symbols Symbols) sorted() Symbols {
+	slices.SortFunc(symbols, func(a, b symbol) int { return cmp.Compare(a.start, b.start) })
+	return symbols
+}
+
+func (symbols Symbols) with(wanted elf.SymType, info byte, section elf.SectionIndex, f symbol) Symbols {
+	if elf.ST_TYPE(info) != wanted || section == elf.SHN_UNDEF || f.size == 0 {
+		return symbols
 	}
-	return append(functions, f)
+	return append(symbols, f)
 }
 
 // appendTable does without debug/elf's symbols, which take five times as long to make.
-func (f *File) appendTable(all Functions, kind elf.SectionType) Functions {
+func (f *File) appendTable(all Symbols, kind elf.SectionType, wanted elf.SymType) Symbols {
 	section := f.SectionByType(kind)
 	if section == nil || int(section.Link) >= len(f.Sections) {
 		return all
@@ -77,7 +90,7 @@ func (f *File) appendTable(all Functions, kind elf.SectionType) Functions {
 	names, order := unsafe.String(unsafe.SliceData(nameBytes), len(nameBytes)), f.ByteOrder
 	add := func(entry []byte, kindAt int, start, size uint64) {
 		name := names[min(int(order.Uint32(entry)), len(names)):]
-		all = all.with(entry[kindAt], elf.SectionIndex(order.Uint16(entry[kindAt+2:])), function{start, size, name})
+		all = all.with(wanted, entry[kindAt], elf.SectionIndex(order.Uint16(entry[kindAt+2:])), symbol{start, size, name})
 	}
 	all = slices.Grow(all, len(table)/elf.Sym64Size)
 	for ; f.Class == elf.ELFCLASS64 && len(table) >= elf.Sym64Size; table = table[elf.Sym64Size:] {
@@ -93,7 +106,7 @@ func (f *File) appendTable(all Functions, kind elf.SectionType) Functions {
 const largestTable = 256 << 20
 
 // miniSymbols reads MiniDebugInfo: a compressed ELF file, inside this one, of the symbols that were stripped.
-func (f *File) miniSymbols() (functions Functions, err error) {
+func (f *File) miniSymbols() (symbols Symbols, err error) {
 	section := f.Section(".gnu_debugdata")
 	if section == nil || section.Type == elf.SHT_NOBITS {
 		return nil, nil
@@ -122,19 +135,19 @@ func (f *File) miniSymbols() (functions Functions, err error) {
 	if id, own := inner.BuildID(), f.BuildID(); id != "" && own != "" && id != own {
 		return nil, errors.New("it is from another build")
 	}
-	return inner.appendTable(nil, elf.SHT_SYMTAB), nil
+	return inner.appendTable(nil, elf.SHT_SYMTAB, elf.STT_FUNC), nil
 }
 
-// At returns the function that covers an address. A gap between two belongs to neither. Of several
-// names for one function it takes the public one.
-func (functions Functions) At(address uint64) (elf.Symbol, bool) {
-	end := sort.Search(len(functions), func(i int) bool { return functions[i].start > address })
+// At returns the one that covers an address. A gap between two belongs to neither. Of several
+// names for one address it takes the public one.
+func (symbols Symbols) At(address uint64) (elf.Symbol, bool) {
+	end := sort.Search(len(symbols), func(i int) bool { return symbols[i].start > address })
 	if end == 0 {
 		return elf.Symbol{}, false
 	}
-	first := sort.Search(end, func(i int) bool { return functions[i].start == functions[end-1].start })
+	first := sort.Search(end, func(i int) bool { return symbols[i].start == symbols[end-1].start })
 	underscores := func(name string) int { return len(name) - len(strings.TrimLeft(name, "_")) }
-	best := slices.MinFunc(functions[first:end], func(f, g function) int {
+	best := slices.MinFunc(symbols[first:end], func(f, g symbol) int {
 		a, b := f.name(), g.name()
 		return cmp.Or(underscores(a)-underscores(b), len(a)-len(b), strings.Compare(a, b))
 	})

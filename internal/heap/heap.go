@@ -72,6 +72,7 @@ type Batch struct {
 type Step struct {
 	Cell      CellID // zero if it is no longer live
 	OldThread trace.ThreadID
+	OldStack  trace.StackID
 	OldBucket uint8 // zero if it is new
 }
 
@@ -218,7 +219,7 @@ func (s *Stats) enter(op *blocks.Op, step *Step, t *thread, amount Amount) *cell
 func (s *Stats) leave(op *blocks.Op, step *Step, amount Amount) *cell {
 	id := s.cellOf[op.Block]
 	c := &s.cells[id]
-	step.OldThread, step.OldBucket = c.Thread, c.Bucket
+	step.OldThread, step.OldStack, step.OldBucket = c.Thread, c.Stack, c.Bucket
 	c.settle(s.peaks)
 	c.Live.Blocks -= amount.Blocks
 	c.Live.Bytes -= amount.Bytes

@@ -65,13 +65,12 @@ func (m *PageMap) InUse(a *Area) (bytes uint64, err error) {
 }
 
 func (m *PageMap) count(first, pages uint64) (used uint16, err error) {
-	const presentOrSwapped = 3 << 62
 	entries := m.buffer[:8*pages]
 	if _, err := m.file.ReadAt(entries, int64(8*first)); err != nil {
 		return 0, err
 	}
 	for ; len(entries) > 0; entries = entries[8:] {
-		if binary.NativeEndian.Uint64(entries)&presentOrSwapped != 0 {
+		if binary.NativeEndian.Uint64(entries)&(presentBit|swappedBit) != 0 {
 			used++
 		}
 	}

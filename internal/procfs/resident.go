@@ -17,14 +17,41 @@ func (s Span) Size() uint64 { return s.End - s.Start }
 
 // Anonymous appends the spans of a region that are resident and no file's, in order.
 func (m *PageMap) Anonymous(region Span, found []Span) ([]Span, error) {
+	found, err := m.private(region, false, found)
+	if err == errTooLarge {
+		err = nil
+	}
+	return found, err
+}
+
+// Written returns the spans of a region that may hold what the process wrote, in order.
+func (m *PageMap) Written(region Region) ([]Span, error) {
+	if !region.Shared {
+		return m.private(region.Span, true, nil)
+	}
+	const largestReadWhole = 64 << 20 // reading the rest would bring it all into memory
+	if region.Size() <= largestReadWhole {
+		return []Span{region.Span}, nil
+	}
+	return m.readAll(region.Span, func(entry uint64) bool { return entry&(presentBit|swappedBit) != 0 }, nil)
+}
+
+// The bits of a page's entry.
+const presentBit, swappedBit, fileBit = 1 << 63, 1 << 62, 1 << 61
+
+var errTooLarge = errors.New("a mapping of over 64 GiB needs Linux 6.7")
+
+func (m *PageMap) private(region Span, swappedToo bool, found []Span) ([]Span, error) {
 	if !m.cannotScan {
-		scanned, err := m.scan(region, found)
+		scanned, err := m.scan(region, swappedToo, found)
 		if !errors.Is(err, unix.ENOTTY) && !errors.Is(err, unix.EINVAL) {
 			return scanned, err
 		}
 		m.cannotScan = true
 	}
-	return m.readAll(region, found)
+	return m.readAll(region, func(entry uint64) bool {
+		return entry&fileBit == 0 && (entry&presentBit != 0 || swappedToo && entry&swappedBit != 0)
+	}, found)
 }
 
 func extend(spans []Span, more Span) []Span {
@@ -51,12 +78,15 @@ type scanResult struct {
 const scanResults = 512
 
 // scan asks by PAGEMAP_SCAN, which came with Linux 6.7, and takes no time over empty address space.
-func (m *PageMap) scan(region Span, found []Span) ([]Span, error) {
-	const pagemapScan, isFile, isPresent, isZeros = 0xc0606610, 1 << 2, 1 << 3, 1 << 5
+func (m *PageMap) scan(region Span, swappedToo bool, found []Span) ([]Span, error) {
+	const pagemapScan, isFile, isPresent, isSwapped, isZeros = 0xc0606610, 1 << 2, 1 << 3, 1 << 4, 1 << 5
 	request := scanRequest{
 		size: uint64(unsafe.Sizeof(scanRequest{})), start: region.Start, end: region.End,
 		results: (*[scanResults]scanResult)(unsafe.Pointer(&m.buffer[0])), resultCount: scanResults, mostPages: stretch,
-		inverted: isFile | isZeros, required: isFile | isZeros | isPresent, told: isPresent,
+		inverted: isFile | isZeros, required: isFile | isZeros, anyOf: isPresent, told: isPresent,
+	}
+	if swappedToo {
+		request.anyOf |= isSwapped
 	}
 	for ; request.start < region.End; request.start = request.walkEnd {
 		count, _, errno := unix.Syscall(unix.SYS_IOCTL, m.file.Fd(), pagemapScan, uintptr(unsafe.Pointer(&request)))
@@ -70,12 +100,12 @@ func (m *PageMap) scan(region Span, found []Span) ([]Span, error) {
 	return found, nil
 }
 
-// readAll reads an entry for each page, so it passes over a region that would take seconds. It cannot
+// readAll reads an entry for each page, so it refuses a region that would take seconds. It cannot
 // tell the kernel's shared page of zeros from a page of the process's own.
-func (m *PageMap) readAll(region Span, found []Span) ([]Span, error) {
-	const largestRegion, isPresent, isFile = 64 << 30, 1 << 63, 1 << 61
+func (m *PageMap) readAll(region Span, wanted func(entry uint64) bool, found []Span) ([]Span, error) {
+	const largestRegion = 64 << 30
 	if region.Size() > largestRegion {
-		return found, nil
+		return found, errTooLarge
 	}
 	pageSize := uint64(os.Getpagesize())
 	for at := region.Start; at < region.End; {
@@ -84,7 +114,7 @@ func (m *PageMap) readAll(region Span, found []Span) ([]Span, error) {
 			return found, err
 		}
 		for ; len(entries) > 0; entries, at = entries[8:], at+pageSize {
-			if binary.NativeEndian.Uint64(entries)&(isPresent|isFile) == isPresent {
+			if wanted(binary.NativeEndian.Uint64(entries)) {
 				found = extend(found, Span{at, at + pageSize})
 			}
 		}

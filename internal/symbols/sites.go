@@ -46,6 +46,24 @@ var runtimeLibrary = regexp.MustCompile(`^(libc|libc\+\+|libc\+\+abi|libstdc\+\+
 // InRuntime says whether a frame is in the C or C++ library, whose callers say nothing of a program.
 func InRuntime(f Frame) bool { return runtimeLibrary.MatchString(filepath.Base(f.Module)) }
 
+// runtimesOwn matches the functions in which the runtime allocates what it keeps for good.
+var runtimesOwn = regexp.MustCompile(`^_IO_w?file_doallocate$|^_dl_allocate_tls$|^_*setlocale$|^_*tzset`)
+
+// IsRuntimesOwn says whether a stack is that of stdio's buffers, the locale, or the C++ library's start-up.
+func (t *Table) IsRuntimesOwn(id trace.StackID) bool {
+	for f := range t.framesOf(id) {
+		if !InRuntime(*f.Frame) {
+			return false
+		} else if runtimesOwn.MatchString(f.Function) || strings.HasPrefix(filepath.Base(f.Module), "ld-linux") {
+			return true
+		}
+	}
+	return false
+}
+
+// Readable returns a variable's name from its symbol.
+func Readable(symbol string) string { return readableName(symbol) }
+
 // standardSource matches the headers and crates whose functions are inlined under bare names.
 var standardSource = regexp.MustCompile(`/include/c\+\+/|^/rustc/|/rustlib/src/rust/library/|/hashbrown-[0-9.]+/|^/rust/deps/`)
 

@@ -8,6 +8,7 @@ import (
 
 	"github.com/heaptape/heaptape/capture/trace"
 	"github.com/heaptape/heaptape/internal/dense"
+	"github.com/heaptape/heaptape/internal/sizes"
 )
 
 // No list of names holds every wrapper of malloc, and a stripped program has no names. So a
@@ -55,10 +56,10 @@ type suspect struct {
 }
 
 // FindWrappers adds to the plumbing the wrappers that a trace's sizes show.
-func (t *Table) FindWrappers(sizes Sizes) {
+func (t *Table) FindWrappers(asked sizes.ByStack) {
 	var pending []trace.StackID
-	for id := range sizes {
-		if sizes[id].count > 0 {
+	for id := range asked {
+		if asked[id].Count > 0 {
 			pending = append(pending, trace.StackID(id))
 		}
 	}
@@ -81,7 +82,7 @@ func (t *Table) FindWrappers(sizes Sizes) {
 		var found []Wrapper
 		pending = nil
 		for function := range grown {
-			if wrapper, is := t.judge(function, suspects[function], sizes); is {
+			if wrapper, is := t.judge(function, suspects[function], asked); is {
 				found, pending = append(found, wrapper), append(pending, suspects[function].stacks...)
 			}
 		}
@@ -100,7 +101,7 @@ func (t *Table) addWrapper(w Wrapper) {
 
 // judge takes each of a function's calls by itself, since one that chooses among several fixed
 // sizes is no wrapper. Most of the function's callers must come for calls that are.
-func (t *Table) judge(function string, s *suspect, sizes Sizes) (wrapper Wrapper, is bool) {
+func (t *Table) judge(function string, s *suspect, asked sizes.ByStack) (wrapper Wrapper, is bool) {
 	needed, deepest := manyCallers, 1
 	if hinted := !s.nameless && hint.MatchString(function); hinted {
 		needed, deepest = hintedCallers, len(route{}.callers)
@@ -114,7 +115,7 @@ func (t *Table) judge(function string, s *suspect, sizes Sizes) (wrapper Wrapper
 	wrapper.Function = function
 	for i, id := range s.stacks {
 		routes[i] = t.routeOf(id)
-		wrapper.Calls += uint64(sizes[id].count)
+		wrapper.Calls += uint64(asked[id].Count)
 	}
 	for depth := 1; depth <= deepest; depth++ {
 		byCall := map[point]callers{}
@@ -127,7 +128,7 @@ func (t *Table) judge(function string, s *suspect, sizes Sizes) (wrapper Wrapper
 				byCall[r.call] = callers{}
 			}
 			total := byCall[r.call][r.callers]
-			total.add(sizes[s.stacks[i]])
+			total.Add(asked[s.stacks[i]])
 			byCall[r.call][r.callers] = total
 		}
 		served, others, judged := 0, 0, false
@@ -172,7 +173,7 @@ func (t *Table) routeOf(id trace.StackID) (r route) {
 }
 
 // callers holds the sizes that one call asked for, by the way that it was reached.
-type callers map[[3]point]spread
+type callers map[[3]point]sizes.Spread
 
 // functions counts the ways that differ by more than their lines.
 func (c callers) functions() int {
@@ -187,18 +188,18 @@ func (c callers) functions() int {
 // alike, or one busy caller would hide the rest.
 func (c callers) chooseTheSize() bool {
 	var means []float64
-	var between spread
+	var between sizes.Spread
 	var within, repeaters, uncertainty float64
 	for _, s := range c {
-		means = append(means, s.mean())
-		between.add(spread{1, s.mean(), s.mean() * s.mean()})
-		uncertainty += 1 / s.count / float64(len(c))
-		if s.count > 1 {
-			within, repeaters = within+s.variance(), repeaters+1
+		means = append(means, s.Mean())
+		between.Add(sizes.Spread{Count: 1, Sum: s.Mean(), Squares: s.Mean() * s.Mean()})
+		uncertainty += 1 / s.Count / float64(len(c))
+		if s.Count > 1 {
+			within, repeaters = within+s.Variance(), repeaters+1
 		}
 	}
 	within /= max(repeaters, 1)
-	explained := between.variance() - within*uncertainty // chance alone would scatter the means by that
+	explained := between.Variance() - within*uncertainty // chance alone would scatter the means by that
 	return distinctSizes(means) >= fewestSizes && explained >= callersShare*(explained+within)
 }
 

@@ -46,6 +46,12 @@ func Lives(directory, what string, count int) ([]string, error) {
 	return []string{path, what, fmt.Sprint(count)}, err
 }
 
+// Tree returns a command that exits with a number of blocks live, of which a quarter are lost.
+func Tree(directory string, blocks int) ([]string, error) {
+	path, err := build(directory, "tree")
+	return []string{path, fmt.Sprint(blocks)}, err
+}
+
 func build(directory, name string) (path string, err error) {
 	path = filepath.Join(directory, name)
 	if _, err := os.Stat(path); err == nil {

@@ -58,7 +58,7 @@ var errThreadEnded = errNotNow{errors.New("its threads kept ending")}
 
 func (p *Process) seize(tid int) (*thread, error) {
 	if err := ptraceWith(unix.PTRACE_SEIZE, tid, unix.PTRACE_O_TRACESYSGOOD); err != nil {
-		if state := procfs.State(tid); state == "" || state == "Z" || state == "X" {
+		if !isLive(tid) {
 			return nil, errThreadEnded
 		}
 		return nil, cmp.Or(refuseByStatus(p.PID), explainDenial(p.PID, err))
@@ -71,12 +71,16 @@ func (p *Process) seize(tid int) (*thread, error) {
 	if err := cmp.Or(unix.PtraceGetRegs(tid, &t.saved), ptrace(unix.PTRACE_GETSIGMASK, tid, 8, unsafe.Pointer(&t.mask))); err != nil {
 		return nil, cmp.Or(t.release(), err)
 	}
-	// Some calls, such as epoll_wait, fail for a mere stop. This has them do so only for a signal's handler.
-	if t.saved.Orig_rax != noSystemCall && t.saved.Orig_rax != unix.SYS_CLOSE && int64(t.saved.Rax) == -int64(unix.EINTR) {
-		t.saved.Rax = negative(restartUnlessHandled)
-		unix.PtraceSetRegs(tid, &t.saved)
-	}
+	restartIfInterrupted(tid, &t.saved)
 	return t, nil
+}
+
+// Some calls, such as epoll_wait, fail for a mere stop. This has them do so only for a signal's handler.
+func restartIfInterrupted(tid int, r *unix.PtraceRegs) {
+	if r.Orig_rax != noSystemCall && r.Orig_rax != unix.SYS_CLOSE && int64(r.Rax) == -int64(unix.EINTR) {
+		r.Rax = negative(restartUnlessHandled)
+		unix.PtraceSetRegs(tid, r)
+	}
 }
 
 func negative(code uint64) uint64 { return -code }

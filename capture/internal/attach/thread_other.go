@@ -8,6 +8,9 @@ import "os"
 
 type thread struct{}
 
+// Freeze is for x86-64.
+func Freeze(int, bool) ([]Registers, func(), error) { return nil, nil, Supported() }
+
 func (p *Process) borrow(func(*thread) error) error         { return Supported() }
 func (p *Process) checkFilters() error                      { return Supported() }
 func (*thread) syscall(uint64, ...uint64) (uint64, error)   { return 0, Supported() }

@@ -6,10 +6,7 @@ package census
 
 import (
 	"cmp"
-	"debug/elf"
-	"encoding/binary"
 	"errors"
-	"io"
 	"os"
 	"slices"
 	"strings"
@@ -62,28 +59,15 @@ func Look(pid uint32, ours string) (*Sight, error) {
 		return nil, errors.New("the process has ended")
 	}
 	sight.FileBytes = status.Bytes("RssFile") + less(status.Bytes("RssShmem"), ourBytes)
-	sight.CodeBytes = min(status.Bytes("RssFile"), loadedBytes(regions))
+	loaded := loadedFiles(pid, regions)
+	sight.CodeBytes = min(status.Bytes("RssFile"), total(loaded))
 
 	all := total(anonymous)
-	anonymous = without(anonymous, zeroedData(pid, regions))
+	anonymous = without(anonymous, loaded)
 	sight.DataBytes += all - total(anonymous)
 	sight.Rest = without(anonymous, stacks(pid, regions, anonymous))
 	sight.Stacks = total(anonymous) - total(sight.Rest)
 	return sight, nil
-}
-
-// loadedBytes returns the address space of the files that hold code.
-func loadedBytes(regions []procfs.Region) (bytes uint64) {
-	hasCode := map[uint64]bool{}
-	for _, region := range regions {
-		hasCode[region.Inode] = hasCode[region.Inode] || region.Executable
-	}
-	for _, region := range regions {
-		if region.Inode != 0 && hasCode[region.Inode] {
-			bytes += region.Size()
-		}
-	}
-	return bytes
 }
 
 func less(a, b uint64) uint64 { return a - min(a, b) }
@@ -115,43 +99,17 @@ func without(spans, holes []procfs.Span) (rest []procfs.Span) {
 	return rest
 }
 
-// zeroedData finds the .bss of each loaded file. The kernel shows that as one region with any
-// anonymous memory that happens to follow, so its end must come from the file's own headers.
-func zeroedData(pid uint32, regions []procfs.Region) (spans []procfs.Span) {
+// loadedFiles finds where each is, with its .bss.
+func loadedFiles(pid uint32, regions []procfs.Region) (spans []procfs.Span) {
 	memory, err := os.Open(procfs.Path(pid, "mem"))
 	if err != nil {
 		return nil
 	}
 	defer memory.Close()
-	var head procfs.Region // of the latest file
-	for i, region := range regions {
-		if region.Inode != 0 && region.Offset == 0 && !region.Shared && (i == 0 || !region.SameFile(regions[i-1])) {
-			head = region
-		}
-		if region.Inode == 0 && i > 0 && head.Inode != 0 && regions[i-1].SameFile(head) && regions[i-1].End == region.Start {
-			if end := head.Start + loadedSize(io.NewSectionReader(memory, int64(head.Start), int64(head.Size()))); end > region.Start {
-				spans = append(spans, procfs.Span{Start: region.Start, End: end})
-			}
-		}
+	for _, image := range procfs.Images(memory, regions) {
+		spans = append(spans, image.Span)
 	}
 	return spans
-}
-
-// loadedSize returns the address space that an ELF file takes, or zero for any other.
-func loadedSize(image *io.SectionReader) uint64 {
-	var header elf.Header64
-	if binary.Read(image, binary.NativeEndian, &header) != nil || string(header.Ident[:4]) != elf.ELFMAG {
-		return 0
-	}
-	segments := make([]elf.Prog64, header.Phnum)
-	image.Seek(int64(header.Phoff), io.SeekStart)
-	binary.Read(image, binary.NativeEndian, segments)
-	segments = slices.DeleteFunc(segments, func(s elf.Prog64) bool { return elf.ProgType(s.Type) != elf.PT_LOAD })
-	if len(segments) == 0 {
-		return 0
-	}
-	last, mask := segments[len(segments)-1], uint64(os.Getpagesize()-1)
-	return (last.Vaddr+last.Memsz+mask)&^mask - segments[0].Vaddr&^mask
 }
 
 // stacks finds each thread's. The kernel names only the first one's. But glibc keeps its descriptor

@@ -1,6 +1,7 @@
 package census
 
 import (
+	"iter"
 	"os"
 	"slices"
 	"sort"
@@ -37,6 +38,17 @@ func (m *Mappings) Add(start, size uint64, stack trace.StackID) {
 	m.Remove(start, size)
 	if span, ok := wholePages(start, size); ok && len(*m) < mostMappings {
 		*m = slices.Insert(*m, m.from(start), mapping{span, stack})
+	}
+}
+
+// All yields each with the stack that made it.
+func (m Mappings) All() iter.Seq2[procfs.Span, trace.StackID] {
+	return func(yield func(procfs.Span, trace.StackID) bool) {
+		for _, one := range m {
+			if !yield(one.Span, one.stack) {
+				return
+			}
+		}
 	}
 }
 

@@ -113,7 +113,11 @@ func Start(command *exec.Cmd, observer Observer) (*Program, error) {
 	}
 	p := newProgram(command.Process.Pid)
 	go func() {
-		if _, status, err := wait(p.PID, 0); err == nil {
+		_, status, err := wait(p.PID, 0)
+		for err == nil && status.Stopped() { // for a scan, which traces it
+			_, status, err = wait(p.PID, 0)
+		}
+		if err == nil {
 			p.status = status
 			observer.Ended(p.PID, status)
 		}

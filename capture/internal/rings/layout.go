@@ -102,6 +102,7 @@ type control struct {
 	tickOrigin, procDevice  uint64
 	procNamespace, patching uint32
 	skipping                atomic.Uint32
+	findingLeaks            uint32
 	sampleInterval          uint64
 
 	recorder, sleeping atomic.Uint32

@@ -36,6 +36,7 @@ func TestLayoutIsTheShims(t *testing.T) {
 		"SHARED(control.closed)": unsafe.Offsetof(c.closed), "SHARED(control.proc_namespace)": unsafe.Offsetof(c.procNamespace),
 		"SHARED(control.recorder)": unsafe.Offsetof(c.recorder), "SHARED(control.now)": unsafe.Offsetof(c.now),
 		"SHARED(control.waits)": unsafe.Offsetof(c.waits), "SHARED(control.request)": unsafe.Offsetof(c.request),
+		"SHARED(control.finding_leaks)":   unsafe.Offsetof(c.findingLeaks),
 		"SHARED(control.sample_interval)": unsafe.Offsetof(c.sampleInterval), "SHARED(control.reply)": unsafe.Offsetof(c.reply),
 		"SHARED(slots_taken)": unsafe.Offsetof(m.slotsTaken), "SHARED(lanes)": unsafe.Offsetof(m.lanes), "SHARED(slots)": unsafe.Offsetof(m.slots),
 		"SHARED(banks[0].large_ring)": unsafe.Offsetof(m.banks) + unsafe.Offsetof(m.banks[0].largeRing), "sizeof(struct shared)": memorySize,

@@ -64,6 +64,8 @@ type ring struct {
 	broken     bool
 
 	resizing trace.Event // while it is in process.resizing
+
+	inRealloc bool // its latest call has begun, and not returned
 }
 
 func (r *ring) word(i uint32) uint64 { return r.words[(r.tail+i)&uint32(len(r.words)-1)] }
@@ -201,3 +203,8 @@ func (m *Merger) Bury(number Number) {
 
 // Forget drops a process that has ended and has no threads.
 func (m *Merger) Forget(number Number) { delete(m.processes, number) }
+
+// IsResizing says whether one of a process's threads was last seen inside realloc.
+func (m *Merger) IsResizing(number Number) bool {
+	return slices.ContainsFunc(m.rings, func(r *ring) bool { return r.process.number == number && r.inRealloc })
+}

@@ -34,11 +34,12 @@ const (
 
 // Settings are what the shim reads when it starts.
 type Settings struct {
-	Stacks   StacksMode
-	MaxDepth int
-	Clock    ClockMode
-	Sample   uint64 // the mean bytes between samples, or zero for every call
-	Patching bool   // ask about allocators that are linked in
+	Stacks    StacksMode
+	MaxDepth  int
+	Clock     ClockMode
+	Sample    uint64 // the mean bytes between samples, or zero for every call
+	FindLeaks bool   // clear new blocks, and wait at every exit
+	Patching  bool   // ask about allocators that are linked in
 }
 
 // Memory is a memfd: it has no name to leave behind, is not limited by the size of /dev/shm, and
@@ -81,6 +82,9 @@ func Adopt(file *os.File, settings Settings) (*Memory, error) {
 		m.procNamespace = procfs.Namespace(os.Getpid())
 	}
 	m.sampleInterval = settings.Sample
+	if settings.FindLeaks {
+		m.findingLeaks = 1
+	}
 	if settings.Patching {
 		m.patching = 1
 	}
@@ -130,6 +134,9 @@ func (m *Memory) Empty() {
 func Closing() map[uint64]uint32 {
 	return map[uint64]uint32{uint64(unsafe.Offsetof(control{}.window)): 0, uint64(unsafe.Offsetof(control{}.closed)): closedByRecorder}
 }
+
+// Beat tells any waiting thread that the recorder is alive, when that is too busy to drain.
+func (m *Memory) Beat() { m.rounds.Add(1) }
 
 // Address returns the value for [Variable].
 func (m *Memory) Address() string {

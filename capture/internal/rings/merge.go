@@ -201,7 +201,7 @@ func (m *Merger) readTurn(r *ring) {
 			m.before(r, trace.Resizing)
 			r.resizing = trace.Event{Kind: trace.Resizing, Thread: r.thread.ID, Stack: m.stackID(r.process, r.word(1)), Addr: r.word(2)}
 			r.process.resizing = append(r.process.resizing, r)
-			r.tail += 3
+			r.tail, r.inRealloc = r.tail+3, true
 		default:
 			m.passNote(r)
 		}
@@ -245,6 +245,9 @@ func (m *Merger) passNote(r *ring) {
 		m.abandon(r)
 	case Reaped: // the child's own last notes may be in a ring that is yet to be read
 		m.reaped = append(m.reaped, reapedBy{r.process.number, note})
+	case Exiting:
+		m.passEvents()
+		m.listener.Note(r.process.number, note)
 	case Question:
 		copy(unsafe.Slice((*byte)(unsafe.Pointer(&r.words[0])), 8*smallRingWords), m.listener.Answer(r.process.number, note))
 	default:
@@ -296,7 +299,7 @@ func (m *Merger) readCalls(r *ring) {
 		tail += length
 		m.Calls++
 	}
-	r.tail = tail
+	r.tail, r.inRealloc = tail, r.inRealloc && tail == r.tail
 }
 
 func (m *Merger) stackID(p *process, hash uint64) trace.StackID {

@@ -123,13 +123,16 @@ const (
 )
 
 // Exiting says that the program has run its last destructor. Its writer waits until this has been read.
-type Exiting struct{}
+type Exiting struct {
+	StackPointer, ThreadPointer uint64 // the writer's, with its registers saved above the first
+	Exit                        uint64 // the address of libc's exit
+}
 
 // noteFields is how many words each kind of note has between its first and its text or addresses.
 var noteFields = map[uint8]uint32{
 	recordStack: 2, recordModule: 4, recordCommand: 1, recordExec: 4, recordExecFailed: 4,
 	recordUnload: 0, recordReaped: 3, recordBypass: 1, recordMap: 3, recordUnmap: 2, recordControl: 3, recordSetting: 0,
-	recordQuestion: 3, recordReady: 2, recordExiting: 0,
+	recordQuestion: 3, recordReady: 2, recordExiting: 3,
 }
 
 // readNote reads the record at a ring's tail, and returns nil if it is no sound note.
@@ -187,7 +190,7 @@ func (m *Merger) decodeNote(kind uint8, fields []uint64, text []byte) Note {
 	case recordReady:
 		return Ready{Patched(fields[0]), fields[1] != 0}
 	case recordExiting:
-		return Exiting{}
+		return Exiting{fields[0], fields[1], fields[2]}
 	}
 	return Unloaded{}
 }

@@ -13,9 +13,9 @@ import (
 	"unsafe"
 
 	"github.com/heaptape/heaptape/internal/dense"
+	"github.com/heaptape/heaptape/internal/headroom"
 	"github.com/heaptape/heaptape/internal/procfs"
 	"github.com/heaptape/heaptape/replay/internal/allocator"
-	"github.com/heaptape/heaptape/replay/internal/headroom"
 	"github.com/heaptape/heaptape/replay/internal/plan"
 	"github.com/heaptape/heaptape/replay/internal/protocol"
 	"golang.org/x/sys/unix"

@@ -20,9 +20,9 @@ import (
 	"github.com/heaptape/heaptape/capture/trace"
 	"github.com/heaptape/heaptape/core"
 	"github.com/heaptape/heaptape/internal/blocks"
+	"github.com/heaptape/heaptape/internal/headroom"
 	"github.com/heaptape/heaptape/internal/units"
 	"github.com/heaptape/heaptape/replay/internal/allocator"
-	"github.com/heaptape/heaptape/replay/internal/headroom"
 	"github.com/heaptape/heaptape/replay/internal/plan"
 	"github.com/heaptape/heaptape/replay/internal/protocol"
 )

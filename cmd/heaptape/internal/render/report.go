@@ -20,6 +20,8 @@ func Report(r *report.Report) *page.Page {
 		resident(p, r)
 		return p
 	}
+	growth(p, r)
+	lost(p, r)
 	summary(p, r)
 	resident(p, r)
 	residentOverTime(p, r)
@@ -78,7 +80,7 @@ func summary(p *page.Page, r *report.Report) {
 		peak += ", at " + units.Microseconds(s.PeakTime)
 	}
 	t.Row("Peak", peak)
-	t.Row("Leaked", fmt.Sprintf("%s in %s, live at the end", units.Bytes(s.LeakedBytes), units.Plural(s.LeakedBlocks, "block")))
+	t.Row("Live at the end", fmt.Sprintf("%s in %s", units.Bytes(s.LeakedBytes), units.Plural(s.LeakedBlocks, "block")))
 	if !isSampled(r) {
 		t.Row("Short-lived", units.Plural(s.ShortLivedBlocks, "block")+", freed before the thread's next allocation")
 	}

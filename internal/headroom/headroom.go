@@ -1,4 +1,4 @@
-// Package headroom says how much more memory this process and its children can take.
+// Package headroom says how much more memory a process can take.
 package headroom
 
 import (
@@ -34,32 +34,44 @@ const unlimited = 1 << 62
 func under(root fs.FS) uint64 {
 	info, _ := fs.ReadFile(root, "proc/meminfo")
 	available := cmp.Or(procfs.Sizes(info).Bytes("MemAvailable"), unlimited)
-	groups, _ := fs.ReadFile(root, "proc/self/cgroup")
-	for line := range strings.Lines(string(groups)) {
-		_, rest, _ := strings.Cut(strings.TrimSpace(line), ":") // number:controllers:group
-		controllers, group, _ := strings.Cut(rest, ":")
-		if controllers == "" {
-			available = min(available, version2.left(root, group))
-		} else if slices.Contains(strings.Split(controllers, ","), "memory") {
-			available = min(available, version1.left(root, group))
-		}
-	}
+	eachLimit(root, "self", func(h hierarchy, directory string, limit uint64) {
+		used, _ := number(root, path.Join(directory, h.usage))
+		used -= min(used, h.fileCache(root, directory))
+		available = min(available, limit-min(limit, used))
+	})
 	return available
 }
 
-// left returns the least that a group, or any above it, has left. In a container the lower
-// directories may be missing, as the mount is then the container's own group.
-func (h hierarchy) left(root fs.FS, group string) uint64 {
+// Limit returns the least that any control group of a process's allows, or zero if none has a limit.
+func Limit(pid int) uint64 { return limitUnder(os.DirFS("/"), strconv.Itoa(pid)) }
+
+func limitUnder(root fs.FS, process string) uint64 {
 	least := uint64(unlimited)
-	for group = path.Clean("/" + group); ; group = path.Dir(group) {
-		directory := path.Join(h.mount, group)
-		if limit, ok := number(root, path.Join(directory, h.limit)); ok {
-			used, _ := number(root, path.Join(directory, h.usage))
-			used -= min(used, h.fileCache(root, directory))
-			least = min(least, limit-min(limit, used))
+	eachLimit(root, process, func(_ hierarchy, _ string, limit uint64) { least = min(least, limit) })
+	return least % unlimited
+}
+
+// eachLimit visits a process's group, and those above it. In a container the lower directories may be
+// missing, as the mount is then the container's own group.
+func eachLimit(root fs.FS, process string, visit func(h hierarchy, directory string, limit uint64)) {
+	groups, _ := fs.ReadFile(root, path.Join("proc", process, "cgroup"))
+	for line := range strings.Lines(string(groups)) {
+		_, rest, _ := strings.Cut(strings.TrimSpace(line), ":") // number:controllers:group
+		controllers, group, _ := strings.Cut(rest, ":")
+		h := version2
+		if slices.Contains(strings.Split(controllers, ","), "memory") {
+			h = version1
+		} else if controllers != "" {
+			continue
 		}
-		if group == "/" {
-			return least
+		for group = path.Clean("/" + group); ; group = path.Dir(group) {
+			directory := path.Join(h.mount, group)
+			if limit, ok := number(root, path.Join(directory, h.limit)); ok {
+				visit(h, directory, limit)
+			}
+			if group == "/" {
+				break
+			}
 		}
 	}
 }

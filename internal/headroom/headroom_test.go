@@ -40,3 +40,14 @@ func TestWhatIsLeft(t *testing.T) {
 		}
 	}
 }
+
+func TestTheLimitIsTheLeastOfAnyGroupAbove(t *testing.T) {
+	root := fstest.MapFS{
+		"proc/7/cgroup": {Data: []byte("0::/a/b\n")}, "proc/8/cgroup": {Data: []byte("0::/c\n")},
+		"sys/fs/cgroup/a/b/memory.max": {Data: []byte("900\n")}, "sys/fs/cgroup/a/memory.max": {Data: []byte("500\n")},
+		"sys/fs/cgroup/c/memory.max": {Data: []byte("max\n")},
+	}
+	if limited, free := limitUnder(root, "7"), limitUnder(root, "8"); limited != 500 || free != 0 {
+		t.Errorf("the limits are %d and %d, want 500 and 0", limited, free)
+	}
+}
