@@ -134,8 +134,10 @@ func (c *collector) freeze(p *process, exiting bool) (s stillness, ok bool) {
 	return s, true
 }
 
-// scan lets the process go as soon as it has been read.
-func (c *collector) scan(s stillness) {
+func (c *collector) scan(s stillness) { c.scanner.memory.WhileBusy(func() { c.readAndJudge(s) }) }
+
+// readAndJudge lets the process go as soon as it has been read.
+func (c *collector) readAndJudge(s stillness) {
 	p := s.process
 	var graph *leaks.Graph
 	var err error
@@ -147,7 +149,7 @@ func (c *collector) scan(s stillness) {
 		for span, stack := range p.own.All() {
 			target.Mappings = append(target.Mappings, leaks.Mapping{Span: span, Stack: stack})
 		}
-		graph, err = p.heap.Read(target, c.scanner.memory.Beat)
+		graph, err = p.heap.Read(target)
 	}
 	s.thaw()
 	if errors.Is(err, fs.ErrPermission) {

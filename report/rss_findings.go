@@ -28,9 +28,14 @@ func (r *Report) explain(m resident.Moment) []string {
 	if r.outcome.Gaps > 0 {
 		other = "was resident before the recording or the fork began, or is not from malloc or mmap; record from the start to explain it"
 	}
+	pinners := mostOf(r.holders(m.Pinning), m.Pinned, "the blocks of %s pin %s of it")
+	pinned := "is pinned: its pages are nearly empty, but each has a live block" + pinners +
+		". Allocate such long-lived blocks apart from short-lived ones, in a pool or an arena, or copy them together once the others are freed"
+	if m.Pinned < 2*m.Live {
+		pinned = "is the allocator's headers, its rounding, and gaps between live blocks" + pinners + ". Fewer and larger blocks would help, or a pool"
+	}
 	causes := map[string]uint64{
-		"is pinned: its pages are nearly empty, but each has a live block" + mostOf(r.holders(m.Pinning), m.Pinned, "the blocks of %s pin %s of it") +
-			". Allocate such long-lived blocks apart from short-lived ones, in a pool or an arena, or copy them together once the others are freed": m.Pinned,
+		pinned: m.Pinned,
 		"is free pages that the allocator keeps; " + trim: m.Free,
 		"is memory that the program maps for itself" + mostOf(r.holders(m.Mapping), m.Mapped, "%s maps %s of it") +
 			". No setting of malloc's changes that": m.Mapped,

@@ -143,6 +143,7 @@ struct control {
     _Alignas(64) _Atomic uint32_t recorder; // a robust futex, marked if the recorder dies
     _Atomic uint32_t sleeping;              // a futex
     _Atomic uint64_t rounds;                // the recorder's heartbeat
+    _Atomic uint64_t beats;                 // and another, while it is too busy for a round
     _Atomic uint64_t now;                   // its clock, for a process that may not read one
 
     _Alignas(64) _Atomic uint32_t processes;

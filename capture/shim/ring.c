@@ -17,7 +17,7 @@ THREAD_LOCAL struct thread thread;
 enum { NAP_NS = 50 * 1000 * 1000, SPIN_NS = 20, PATIENCE_S = 10 };
 
 struct patience {
-    uint64_t rounds, waited;
+    uint64_t signs_of_life, waited;
 };
 
 static void wake_recorder(void) {
@@ -41,8 +41,9 @@ static void close_recording(enum closed_reason reason) {
 static bool wait_for_recorder(struct patience *patience, _Atomic uint32_t *word, uint32_t seen,
                               long nap) {
     struct control *control = shim.control;
-    if (control->rounds != patience->rounds)
-        *patience = (struct patience){control->rounds, 0};
+    uint64_t signs_of_life = control->rounds + control->beats;
+    if (signs_of_life != patience->signs_of_life)
+        *patience = (struct patience){signs_of_life, 0};
     if (control->recorder & FUTEX_OWNER_DIED || patience->waited > PATIENCE_S * 1000000000ull)
         close_recording(CLOSED_BY_SHIM);
     if (control->closed) {

@@ -46,7 +46,7 @@ func Lives(directory, what string, count int) ([]string, error) {
 	return []string{path, what, fmt.Sprint(count)}, err
 }
 
-// Tree returns a command that exits with a number of blocks live, of which a quarter are lost.
+// Tree returns a command that exits with a number of blocks live, of which some are lost.
 func Tree(directory string, blocks int) ([]string, error) {
 	path, err := build(directory, "tree")
 	return []string{path, fmt.Sprint(blocks)}, err

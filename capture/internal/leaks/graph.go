@@ -29,8 +29,8 @@ type rootEdge struct {
 	to   node
 }
 
-// Read makes the graph. It calls progress many times a second.
-func (h *Heap) Read(p Process, progress func()) (*Graph, error) {
+// Read makes the graph.
+func (h *Heap) Read(p Process) (*Graph, error) {
 	pid := p.Threads[0].TID // the first thread may have ended, and its /proc is then empty
 	memory, err := os.Open(procfs.Path(pid, "mem"))
 	if err != nil {
@@ -53,7 +53,7 @@ func (h *Heap) Read(p Process, progress func()) (*Graph, error) {
 		}
 		written, err := pages.Written(region)
 		for i := 0; i < len(written) && err == nil; i++ {
-			err = r.read(written[i], progress)
+			err = r.read(written[i])
 		}
 		if err != nil && region.Inode == 0 { // a mapping may go on past its file's end
 			return nil, fmt.Errorf("cannot read its memory at %#x: %w", region.Start, err)
@@ -81,7 +81,7 @@ type reader struct {
 	skipping uint64 // the end of the latest of the shim's own mappings
 }
 
-func (r *reader) read(s procfs.Span, progress func()) error {
+func (r *reader) read(s procfs.Span) error {
 	for at := s.Start; at < s.End; {
 		words := r.buffer[:min(uint64(len(r.buffer)), (s.End-at)/wordSize)]
 		n, err := r.memory.ReadAt(unsafe.Slice((*byte)(unsafe.Pointer(&words[0])), len(words)*wordSize), int64(at))
@@ -90,7 +90,6 @@ func (r *reader) read(s procfs.Span, progress func()) error {
 			return err
 		}
 		at += uint64(n)
-		progress()
 	}
 	return nil
 }

@@ -106,8 +106,8 @@ type control struct {
 	sampleInterval          uint64
 
 	recorder, sleeping atomic.Uint32
-	rounds, now        atomic.Uint64
-	_                  [40]byte
+	rounds, beats, now atomic.Uint64
+	_                  [32]byte
 
 	processes, waits atomic.Uint32
 	lost, largeTaken atomic.Uint64

@@ -135,8 +135,23 @@ func Closing() map[uint64]uint32 {
 	return map[uint64]uint32{uint64(unsafe.Offsetof(control{}.window)): 0, uint64(unsafe.Offsetof(control{}.closed)): closedByRecorder}
 }
 
-// Beat tells any waiting thread that the recorder is alive, when that is too busy to drain.
-func (m *Memory) Beat() { m.rounds.Add(1) }
+// WhileBusy keeps waiting threads from giving the recorder up during some work that takes long.
+func (m *Memory) WhileBusy(work func()) {
+	ticker, done := time.NewTicker(time.Second), make(chan struct{})
+	defer ticker.Stop()
+	go func() {
+		for {
+			select {
+			case <-ticker.C:
+				m.beats.Add(1)
+			case <-done:
+				return
+			}
+		}
+	}()
+	work()
+	done <- struct{}{}
+}
 
 // Address returns the value for [Variable].
 func (m *Memory) Address() string {

@@ -1,4 +1,4 @@
-// tree COUNT: builds a binary tree of that many blocks, and exits with one of its quarters lost.
+// tree COUNT: builds a binary tree of that many blocks, and exits with one of its branches lost.
 #include <stdlib.h>
 
 struct node {
@@ -7,16 +7,14 @@ struct node {
 
 struct node *volatile root;
 
-static struct node *grow(long count) {
-    if (count == 0)
-        return NULL;
-    struct node *node = malloc(sizeof *node);
-    node->left = grow(count / 2);
-    node->right = grow(count - 1 - count / 2);
-    return node;
-}
-
 int main(int argc, char **argv) {
-    root = grow(argc == 2 ? atol(argv[1]) : 7);
+    long count = argc == 2 ? atol(argv[1]) : 7;
+    for (long number = 1; number <= count; number++) {
+        // The bits of a node's number, after the first, are the turns that lead to it.
+        struct node *volatile *place = &root;
+        for (int bit = 62 - __builtin_clzl(number); bit >= 0; bit--)
+            place = number >> bit & 1 ? &(*place)->right : &(*place)->left;
+        *place = calloc(1, sizeof **place);
+    }
     root->left->left = NULL;
 }
