@@ -11,7 +11,7 @@ import (
 
 // A collector turns what the shim writes into a trace. It is the rings' Listener, and hands each
 // kind of news to the file that deals with it: processes.go, stacks.go, touches.go,
-// usage.go, scans.go, patches.go, programs.go or bypasses.go.
+// usage.go, scans.go, perfmaps.go, patches.go, programs.go or bypasses.go.
 type collector struct {
 	clock    *rings.Clock
 	merger   *rings.Merger
@@ -29,13 +29,14 @@ type collector struct {
 	stacks     *stackTable
 	programs   *programs
 	patchables patchables
-	scanner    *scanner // nil unless it is to find lost blocks
-	guests     *guests  // nil unless heaptape has attached
+	advised    map[string]bool // the interpreters whose switches a warning has given
+	scanner    *scanner        // nil unless it is to find lost blocks
+	guests     *guests         // nil unless heaptape has attached
 	tell       func(message string)
 }
 
 func newCollector(memory *rings.Memory, origin trace.Origin, out io.Writer, maxSize int64) (c *collector, err error) {
-	c = &collector{clock: memory.Clock, catalog: trace.Catalog{Origin: origin}, processTable: newProcessTable(), patchables: patchables{}}
+	c = &collector{clock: memory.Clock, catalog: trace.Catalog{Origin: origin}, processTable: newProcessTable(), patchables: patchables{}, advised: map[string]bool{}}
 	c.merger = rings.NewMerger(memory, c)
 	c.touches = newTouches(&c.catalog, c.clock.Start)
 	c.warnings = warnings{&c.catalog}
@@ -68,6 +69,9 @@ func (c *collector) Note(number rings.Number, note rings.Note) {
 	p := c.processes[number]
 	switch note := note.(type) {
 	case rings.Stack:
+		if slices.ContainsFunc(note.Addresses, func(address uint64) bool { return address&rings.NoModule != 0 }) {
+			c.findPerfMap(p)
+		}
 		c.stacks.define(&p.stacks, note)
 	case rings.Module:
 		c.stacks.defineModule(&p.stacks, note, p.pids.InProc)

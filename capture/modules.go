@@ -105,6 +105,9 @@ func (m *module) load(file *elffile.File, source nameSource) {
 // nameLocations adds symbols for the new locations, so that the trace reads on another machine.
 // Unless told to wait, it leaves those of modules that are being read, or that a later process may yet supply.
 func (t *stackTable) nameLocations(wait bool) {
+	for _, m := range t.perfMaps {
+		m.nameLocations(t.catalog)
+	}
 	var due []*module
 	for _, m := range t.modules {
 		for ; m != nil; m = m.namesake {

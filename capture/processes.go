@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 	"syscall"
+	"time"
 
 	"github.com/heaptape/heaptape/capture/internal/rings"
 	"github.com/heaptape/heaptape/capture/trace"
@@ -49,6 +50,7 @@ type process struct {
 	patchState
 	scanState
 	pythonMalloc bool
+	nextPerfLook time.Time
 
 	execing bool // it has called exec, and that has not failed
 	exited  bool // it has said that it is about to end

@@ -13,6 +13,7 @@ type stackTable struct {
 	locations map[trace.Location]trace.LocationID
 	stacks    map[trace.Stack]trace.StackID
 	cutRoots  map[cutRoot]trace.StackID
+	perfMaps  []*perfMap // of the running processes
 }
 
 // A cutRoot is the outermost known frame of a stack that was cut. It gets an entry apart from
@@ -24,12 +25,13 @@ type cutRoot struct {
 
 func newStackTable(catalog *trace.Catalog) *stackTable {
 	return &stackTable{catalog, map[trace.Module]*module{}, map[trace.Location]trace.LocationID{},
-		map[trace.Stack]trace.StackID{}, map[cutRoot]trace.StackID{}}
+		map[trace.Stack]trace.StackID{}, map[cutRoot]trace.StackID{}, nil}
 }
 
 // processStacks is what one process's hashes and addresses mean.
 type processStacks struct {
 	mappings     []mapping
+	perfMap      *perfMap // nil unless it names the code that it makes
 	recent, aged map[uint64]trace.StackID
 
 	// The last stack defined, with which the next mostly agrees.
@@ -112,6 +114,10 @@ func (t *stackTable) location(p *processStacks, address uint64) trace.LocationID
 			break
 		}
 	}
+	isGenerated := owner == nil && p.perfMap != nil
+	if isGenerated {
+		location.Module = p.perfMap.id
+	}
 	id := t.locations[location]
 	if id == 0 {
 		t.catalog.Locations = append(t.catalog.Locations, location)
@@ -119,6 +125,8 @@ func (t *stackTable) location(p *processStacks, address uint64) trace.LocationID
 		t.locations[location] = id
 		if owner != nil {
 			owner.unnamed = append(owner.unnamed, location.Address)
+		} else if isGenerated {
+			p.perfMap.unnamed = append(p.perfMap.unnamed, location.Address)
 		}
 	}
 	return id

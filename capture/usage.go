@@ -138,6 +138,7 @@ func allocatorOf(pid uint32) string {
 // closeBooks puts what has been measured of a process into the catalog.
 func (c *collector) closeBooks(p *process) {
 	c.closeScans(p)
+	c.closePerfMap(p)
 	c.touches.endAll(p.id, cmp.Or(c.catalog.Process(p.id).End, c.clock.Now))
 	if p.footprint.Samples > 0 {
 		if p.hasOwnAllocator {

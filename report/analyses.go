@@ -34,6 +34,7 @@ var analyses = []struct {
 	{"smalloc", true, startSmalloc},
 	{"rss", true, startRSS},
 	{"growth", false, startGrowth},
+	{"lifetimes", false, startLifetimes},
 }
 
 // startAnalyses starts those that the options ask for, and no others.

@@ -49,7 +49,7 @@ func Build(file io.ReadSeeker, options Options) (*Report, error) {
 	}
 	r.Warnings = append([]string{}, slices.Concat(outcome.Warnings, r.names.Warnings(), unlisted)...)
 	r.Missing = r.missing()
-	r.Findings = r.findings()
+	r.Findings, r.Verdict = r.findings(), r.verdict()
 	return r, nil
 }
 

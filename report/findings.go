@@ -1,7 +1,9 @@
 package report
 
 import (
+	"cmp"
 	"fmt"
+	"slices"
 	"syscall"
 
 	"github.com/heaptape/heaptape/core"
@@ -57,34 +59,63 @@ func (r *Report) findings() []string {
 	if more := r.smallocMemoryFinding(); more != "" {
 		say("%s", more)
 	}
-	if r.Lost == nil && r.leftAtTheEnd() >= min(64<<10, s.PeakBytes/100+1) {
+	if r.Lost == nil && len(r.Growth) == 0 && r.leftAtTheEnd() >= min(64<<10, s.PeakBytes/100+1) {
 		say("At the end, %s in %s is still live%s.", about(s.LeakedBytes, s.LeakedErrorBytes), units.Plural(s.LeakedBlocks, "block"),
 			led(r.Sites.Leaks, "holds", "that", s.LeakedBytes, func(u Usage) uint64 { return u.LeakedBytes }))
 	}
-	if calls := s.Allocs + s.Reallocs; calls >= 1000 && s.SampleIntervalBytes == 0 {
-		say("Of %s, %s are freed before their thread's next%s.", units.Plural(s.Allocs, "allocation"), units.Percent(s.ShortLivedBlocks, s.Allocs),
-			led(r.Sites.Count, "makes", "the allocating calls", calls, func(u Usage) uint64 { return u.Allocs + u.Reallocs }))
+	const manyCalls, muchWaste, littleHeadroom = 100_000, 16 << 20, 10
+	if calls := s.Allocs + s.Reallocs; calls >= manyCalls && s.ShortLivedBlocks > s.Allocs/5 {
+		say("Of %s, %s are short-lived, and a buffer that is used again might replace them%s.", units.Plural(s.Allocs, "allocation"), units.Percent(s.ShortLivedBlocks, s.Allocs),
+			led(r.sites.top(func(u *Usage) rank { return rank{u.ShortLivedBlocks} }), "makes", "those", s.ShortLivedBlocks, func(u Usage) uint64 { return u.ShortLivedBlocks }))
+	} else if calls >= manyCalls && r.Sites.Count[0].Allocs+r.Sites.Count[0].Reallocs > calls/5 {
+		say("The program makes %s%s.", units.Plural(calls, "allocating call"), led(r.Sites.Count, "makes", "them", calls, func(u Usage) uint64 { return u.Allocs + u.Reallocs }))
 	}
-	if s.PeakWasteBytes >= 64<<10 && s.PeakWasteBytes > s.PeakBytes/5 {
+	if s.PeakWasteBytes >= muchWaste && s.PeakWasteBytes > s.PeakBytes/5 {
 		say("Rounding up to smalloc's classes adds %s (%s) at the peak, resident or not%s.", units.Bytes(s.PeakWasteBytes), units.Percent(s.PeakWasteBytes, s.PeakBytes),
 			led(r.Sites.Waste, "causes", "that", s.PeakWasteBytes, func(u Usage) uint64 { return u.PeakWasteBytes }))
 	}
-	if g.Hits > 0 && g.BytesCopiedRuleOff > g.BytesCopied {
-		unpaid := "every promotion paid off"
-		if g.UnpaidPromotions > 0 {
-			unpaid = units.Count(g.UnpaidPromotions) + " of its " + units.Plural(g.Promotions, "promotion") + " never paid off"
-		}
-		say("The grower rule saves %s and %s of copying (%s); %s.",
-			units.Plural(g.Hits, "move"), units.Bytes(g.BytesCopiedRuleOff-g.BytesCopied),
-			units.Percent(g.BytesCopiedRuleOff-g.BytesCopied, g.BytesCopiedRuleOff), unpaid)
-	} else if g.Promotions > 0 {
-		say("The grower rule promotes %s, and saves no move.", units.Plural(g.Promotions, "block"))
+	if g.Promotions >= 100 && g.UnpaidPromotions > g.Promotions/2 {
+		say("smalloc's grower rule gives %s a larger slot, and %s of them never use it; `heaptape tune` may find a better rule.",
+			units.Plural(g.Promotions, "growing block"), units.Percent(g.UnpaidPromotions, g.Promotions))
 	}
-	if e.ClassHeadroom != nil && e.FailureHeadroom != nil {
-		say("smalloc has room for %s times this load before a class overflows (the %s class first).",
-			units.Count(e.ClassHeadroom.Times), units.Bytes(1<<e.ClassHeadroom.Class))
+	if h := e.ClassHeadroom; h != nil && h.Times < littleHeadroom {
+		say("smalloc has room for only %s this load before its %s class overflows.", units.Plural(h.Times, "time"), units.Bytes(1<<h.Class))
 	}
 	return found
+}
+
+// A Verdict says in a line each how smalloc would fare.
+type Verdict struct {
+	Growers    string `json:"growers"`    // what its rule for growing blocks does
+	Pressure   string `json:"pressure"`   // on its size classes
+	Exhaustion string `json:"exhaustion"` // of its slots
+}
+
+func (r *Report) verdict() *Verdict {
+	if len(r.Classes) == 0 {
+		return nil
+	}
+	s, g, e := r.Summary, r.Growers, r.Exhaustion
+	v := &Verdict{Growers: "no block grows enough for the grower rule", Exhaustion: "none; every request fits"}
+	if g.Hits > 0 && g.BytesCopiedRuleOff > g.BytesCopied {
+		saved := g.BytesCopiedRuleOff - g.BytesCopied
+		v.Growers = fmt.Sprintf("the rule saves %s, and %s of the copying", units.Plural(g.Hits, "move"), units.Percent(saved, g.BytesCopiedRuleOff))
+	} else if g.Promotions > 0 {
+		v.Growers = fmt.Sprintf("the rule promotes %s, and saves no copying", units.Plural(g.Promotions, "block"))
+	}
+	fullest := slices.MaxFunc(r.Classes, func(a, b Class) int {
+		return cmp.Compare(float64(a.PeakSlots)/float64(a.Capacity), float64(b.PeakSlots)/float64(b.Capacity))
+	})
+	v.Pressure = fmt.Sprintf("the fullest class (%s) is %s full; rounding adds %s", units.Bytes(fullest.SlotBytes),
+		units.Percent(fullest.PeakSlots, fullest.Capacity), units.Percent(s.PeakWasteBytes, s.PeakBytes))
+	if e.Failed > 0 {
+		v.Exhaustion = "it would refuse " + units.Plural(e.Failed, "request")
+	} else if e.ClassOverflows > 0 {
+		v.Exhaustion = fmt.Sprintf("a class overflows, for %s", units.Plural(e.ClassOverflows, "request"))
+	} else if e.SlabOverflows > 0 {
+		v.Exhaustion = fmt.Sprintf("a slab fills up %s, but every request fits", units.Plural(e.SlabOverflows, "time"))
+	}
+	return v
 }
 
 // leftAtTheEnd leaves out what only the C and C++ libraries had a part in, such as stdio's buffers.

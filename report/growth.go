@@ -39,8 +39,8 @@ type growthAnalysis struct {
 	interval blocks.Interval
 }
 
-func startGrowth(_ Options, source *blocks.Source) (analysis, error) {
-	return growthAnalysis{&history.History{}, source.Interval()}, nil
+func startGrowth(o Options, source *blocks.Source) (analysis, error) {
+	return growthAnalysis{&history.History{KeepsCalls: o.Explore && !source.Sums()}, source.Interval()}, nil
 }
 
 func (a growthAnalysis) Add(batch *heap.Batch)     { a.History.Add(batch, a.interval) }
@@ -49,7 +49,7 @@ func (growthAnalysis) merge(analysis)              {}
 func (growthAnalysis) describe(*Report)            {}
 
 func (a growthAnalysis) addTotals(entry *ProcessUsage) {
-	if a.End-a.Start >= history.Shortest {
+	if a.End-a.Start >= history.Shortest || a.KeepsCalls {
 		entry.history = a.History
 	}
 }
@@ -128,6 +128,9 @@ func (r *Report) growthOf(p *ProcessUsage) (found []Growth, judged bool) {
 			} else if v.Stack == stack && v.Root != 0 {
 				g.HeldBy = r.pathOf(v)
 			}
+		}
+		if 2*g.LostBytes > g.Bytes { // whatever holds the rest is beside the point
+			g.HeldBy = nil
 		}
 		if rule := r.ruleFor(stack); rule != nil {
 			r.suppress(p, rule).BytesPerHour += g.BytesPerHour

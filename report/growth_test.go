@@ -123,7 +123,7 @@ func TestSuppressionSyntax(t *testing.T) {
 		r := build(t, shaped(10, "", false, leak), Options{Suppress: rules})
 		testkit.Equal(t, text, []any{err, len(r.Suppressed) == 1, len(r.Growth) == 0}, []any{nil, matches, matches})
 	}
-	for _, text := range []string{"leak:a\nrace:b", "\nleak:", "\n{"} {
+	for _, text := range []string{"leak:a\nrace:b", "\nleak:", "\nleak:a # why", "\n{"} {
 		_, err := ReadSuppressions(strings.NewReader(text))
 		testkit.Contains(t, fmt.Sprint(err), "line 2 ", "leak:PATTERN")
 	}

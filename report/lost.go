@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"fmt"
 	"maps"
-	"path/filepath"
 	"slices"
 
 	"github.com/heaptape/heaptape/capture/trace"
@@ -240,10 +239,8 @@ func (r *Report) lostFindings() (found []string) {
 
 // placed gives a call site with its file and line.
 func placed(function string, stack []Frame) string {
-	if function == noStack {
-		return "code with no stack"
-	} else if len(stack) == 0 || stack[0].File == "" {
-		return symbols.Abbreviate(function)
+	if len(stack) == 0 {
+		return function
 	}
-	return fmt.Sprintf("%s (%s:%d)", symbols.Abbreviate(function), filepath.Base(stack[0].File), stack[0].Line)
+	return symbols.Place(function, stack[0].File, stack[0].Line)
 }

@@ -33,6 +33,8 @@ var sampleTypes = []struct {
 	{"grower_hits", "count", func(u *Usage) uint64 { return u.Hits }},
 }
 
+const typesWithoutSmalloc = 5
+
 // WriteProfile writes the report's call stacks as a gzipped pprof profile, whose totals are the
 // report's. The report must have come from [Build]. An empty defaultType means "peak_space".
 func (r *Report) WriteProfile(w io.Writer, defaultType string) error {
@@ -46,7 +48,7 @@ func (r *Report) WriteProfile(w io.Writer, defaultType string) error {
 	if r.isLive {
 		types, p.TimeNanos = types[:4], time.Now().UnixNano()
 	} else if r.interval() != 0 {
-		types = types[:5]
+		types = types[:typesWithoutSmalloc]
 	}
 	p.Period = max(1, int64(r.interval()))
 	for _, t := range types {

@@ -26,6 +26,8 @@ type Options struct {
 	// Analyses names what to work out besides the totals, the sites and the timeline. There are
 	// "smalloc", "rss" and "growth". Nil means all. One that is left out costs nothing, and its fields stay zero.
 	Analyses []string
+	// Explore keeps what [Report.Explore] needs for its spans and its lifetimes, which takes more memory.
+	Explore bool
 	// AnalyseAll runs them on every process, whichever is described, to fill in Report.Processes.
 	AnalyseAll bool
 	Smalloc    core.Config // the rules to model
@@ -75,6 +77,7 @@ type Report struct {
 	Lost           *Lost          `json:"lost"`             // nil unless the process was scanned for lost blocks
 	Suppressed     []Suppressed   `json:"suppressed"`       // what each of Options.Suppress that matched has left out
 	RSS            *Resident      `json:"rss"`              // what the real process had resident; nil if that was not measured, or with From or Thread
+	Verdict        *Verdict       `json:"verdict"`          // on smalloc; nil if that was not modelled
 	Growers        Growers        `json:"growers"`          // how smalloc serves the reallocs
 	Classes        []Class        `json:"classes"`          // smalloc's size classes that were used, from the smallest
 	Exhaustion     Exhaustion     `json:"exhaustion"`       // how near smalloc came to running out
@@ -90,6 +93,7 @@ type Report struct {
 	sites   *siteIndex
 
 	rssFindings []string
+	lifetimes   []Lifetimes // by StackID
 	lostByStack map[trace.StackID]uint64
 	verdicts    map[trace.ProcessID][]trace.Verdict // of each process's last scan, if that could be made
 	doubts      []string                            // that came up on the way

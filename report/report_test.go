@@ -183,16 +183,25 @@ func TestFoldingEndedThreadsLosesNothing(t *testing.T) {
 	testkit.Equal(t, "promotions, by whether they have a tid", promoted, map[bool]int64{false: 1000 - 256, true: 256})
 }
 
-func TestCallTree(t *testing.T) {
-	r := build(t, testkit.Text(named("main", "small", "large")+`
-		stack 4 caller=1 location=2
-		stack 5 caller=1 location=3
-		malloc stack=4 size=10 addr=1
-		malloc stack=5 size=400 addr=2
-		malloc stack=5 size=400 addr=3`), Options{Analyses: []string{}})
-	var got []string
-	for _, node := range r.CallTree(3).Nodes {
-		got = append(got, fmt.Sprint(node.Parent, ">", node.Function, " ", node.Values[:2]))
+func TestAnExplorationKeepsItsTotalsWhenItDropsStacks(t *testing.T) {
+	text := named("main", "a", "b", "c")
+	for i := 5; i <= 40; i++ { // three sites, each with twelve callers
+		text += fmt.Sprintf("location %[1]d address=%[1]d\nstack %[2]d caller=1 location=%[1]d\nstack %[3]d caller=%[2]d location=%[4]d\n", i, 2*i-5, 2*i-4, 2+i%3)
+		text += fmt.Sprintf("malloc stack=%d size=100 addr=%d time=%d\n", 2*i-4, i, 1000*i)
 	}
-	testkit.Equal(t, "the three widest", got, []string{"0>all [3 810]", "0>main [3 810]", "1>large [2 800]"})
+	r := build(t, testkit.Text(text+"free addr=6 time=56000"), Options{Explore: true})
+	for most, sites := range map[int]int{1000: 3, 12: 3, 4: 2} {
+		e := r.Explore(most)
+		var end, peak, changed, freedInTenths uint64
+		for _, stack := range e.Stacks {
+			end, peak = end+stack.Values[slices.Index(e.Measures, "inuse_space")], peak+stack.Values[slices.Index(e.Measures, "peak_space")]
+			for change := range slices.Chunk(stack.Changes, 4) {
+				changed += uint64(change[1])
+			}
+		}
+		for _, site := range e.Sites {
+			freedInTenths += site.Lifetimes[4] // from 10 to 100 ms
+		}
+		testkit.Equal(t, fmt.Sprint("with ", most), []any{end, peak, changed, freedInTenths, len(e.Sites)}, []any{3500, 3600, 3500, 1, sites})
+	}
 }

@@ -29,7 +29,7 @@ type Suppressed struct {
 	BytesPerHour uint64 `json:"bytes_per_hour"` // of growth
 }
 
-// ReadSuppressions reads LeakSanitizer's syntax. Each line is blank, a comment after #, or leak:PATTERN. That
+// ReadSuppressions reads LeakSanitizer's syntax. Each line is blank, a comment that starts with #, or leak:PATTERN. That
 // matches a stack if it is part of any frame's function, source file or module. In it, * stands for any
 // text, ^ for the start and $ for the end.
 func ReadSuppressions(file io.Reader) (rules []Suppression, err error) {
@@ -49,6 +49,9 @@ func ReadSuppressions(file io.Reader) (rules []Suppression, err error) {
 		pattern, err := compileTemplate(strings.TrimSpace(template))
 		if !isRule || template == "" || err != nil {
 			return nil, fmt.Errorf("line %d is %.60q; a suppression is leak:PATTERN, where that is part of a function, a file or a library", i+1, line)
+		}
+		if strings.Contains(template, " #") {
+			return nil, fmt.Errorf("line %d has a comment after its leak:PATTERN, which would be part of the pattern; give it a line of its own", i+1)
 		}
 		rules = append(rules, Suppression{line, pattern})
 	}

@@ -9,6 +9,7 @@
 enum cfa_rule {
     CFA_NONE,    // there is no going on; cfa_offset holds the enum cut that says why
     CFA_SP,      // sp + cfa_offset
+    CFA_GUESS,   // like the next, for code with no unwind data, which may keep anything in fp
     CFA_FP,      // fp + cfa_offset
     CFA_AT_FP,   // loaded from fp - cfa_offset, with fp saved at fp: gcc's realigned stack
     CFA_CONTEXT, // a signal frame: all three registers are in the ucontext at sp

@@ -23,14 +23,33 @@ struct step {
 enum { RULE_BITS = 13 };
 static _Alignas(64) struct { _Atomic uint64_t check, bits; } rules[1 << RULE_BITS][4];
 
-COLD static rule_t learn_rule(uintptr_t pc, uint64_t key) {
+static bool probe(uintptr_t address);
+
+// Code with no unwind data is taken to keep a frame pointer. But CPython's stub for each function
+// may set none, and is known by what follows its call. Code is read only at an address that is
+// surely a caller's, and so cannot be unmapped meanwhile.
+static rule_t guess_rule(uintptr_t pc UNUSED, bool is_sure UNUSED) {
+#if defined(__x86_64__)
+    static const uint8_t stub[] = {0xff, 0xd1, 0x48, 0x83, 0xc4, 0x08, 0xc3}; // call, add $8, ret
+    const uint8_t *code = (const uint8_t *)pc - 2;
+    bool is_stub = is_sure && !sandboxed() && probe((uintptr_t)code);
+    for (size_t i = 0; is_stub && i < sizeof stub; i++)
+        is_stub = code[i] == stub[i];
+    if (is_stub)
+        return (rule_t){.kind = CFA_SP, .cfa_offset = 16, .pc_below = 1};
+    return (rule_t){.kind = CFA_GUESS, .cfa_offset = 16, .fp_below = 2, .pc_below = 1};
+#else
+    return last_frame(CUT_WITHOUT_DATA); // a frame pointer does not give the stack pointer here
+#endif
+}
+
+COLD static rule_t learn_rule(uintptr_t pc, uint64_t key, bool is_sure) {
     struct module module;
-    if (!find_module(pc - 1, &module)) // not cached: a library may yet be loaded here
-        return last_frame(CUT_WITHOUT_DATA);
-    rule_t rule = find_rule(module.eh_frame_hdr, pc);
+    bool has_file = find_module(pc - 1, &module);
+    rule_t rule = has_file ? find_rule(module.eh_frame_hdr, pc) : last_frame(CUT_WITHOUT_DATA);
     // The loader's first function, under which constructors run, has no unwind data.
-    if (within(shim.loader, pc) && rule.bits == last_frame(CUT_WITHOUT_DATA).bits)
-        rule = last_frame(NOT_CUT);
+    if (rule.bits == last_frame(CUT_WITHOUT_DATA).bits)
+        rule = within(shim.loader, pc) ? last_frame(NOT_CUT) : guess_rule(pc, is_sure);
     __typeof__(rules[0][0]) *set = rules[key >> (64 - RULE_BITS)];
     for (int way = 3; way >= 0; way--) {
         uint64_t check = way ? peek(set[way - 1].check) : key ^ rule.bits;
@@ -41,7 +60,7 @@ COLD static rule_t learn_rule(uintptr_t pc, uint64_t key) {
     return rule;
 }
 
-INLINE rule_t rule_at(uintptr_t pc, uint64_t salt) {
+INLINE rule_t rule_at(uintptr_t pc, uint64_t salt, bool is_sure) {
     uint64_t key = (pc ^ salt) * GOLDEN;
     __typeof__(rules[0][0]) *set = rules[key >> (64 - RULE_BITS)];
     for (int way = 0; way < 4; way++) {
@@ -49,7 +68,7 @@ INLINE rule_t rule_at(uintptr_t pc, uint64_t salt) {
         if (likely((peek(set[way].check) ^ bits) == key))
             return (rule_t){.bits = bits};
     }
-    return learn_rule(pc, key);
+    return learn_rule(pc, key, is_sure);
 }
 
 // Unwind data can be wrong, and a frame pointer can be junk, so no load is made on trust.
@@ -155,6 +174,23 @@ INLINE bool step_out(const struct stack_bounds *stack, uintptr_t *page, const st
     return true;
 }
 
+// A frame pointer is believed if it is further up the thread's own stack, and leads to code that
+// has unwind data or to another like it.
+INLINE bool is_frame(const struct stack_bounds *stack, uintptr_t sp, uintptr_t fp) {
+    return fp % 8 == 0 && fp >= sp && fp >= stack->low && fp < stack->top - 16;
+}
+
+static bool is_good_guess(const struct stack_bounds *stack, const struct registers *at,
+                          uint64_t salt) {
+    if (!is_frame(stack, at->sp, at->fp))
+        return false;
+    const uintptr_t *frame = (const uintptr_t *)at->fp;
+    if (frame[1] < PAGE || within((struct range){stack->low, stack->top - stack->low}, frame[1]))
+        return false;
+    return is_frame(stack, at->fp + 16, frame[0]) ||
+           rule_at(frame[1], salt, false).kind != CFA_GUESS;
+}
+
 INLINE struct check *keep_check(struct check *next, uintptr_t address) {
     *next = (struct check){(const uintptr_t *)address, *(const uintptr_t *)address};
     return next + 1;
@@ -189,6 +225,8 @@ INLINE enum cut why_it_ended(const struct step *step, const struct registers *ne
         return step->rule.cfa_offset;
     if (too_deep)
         return CUT_AT_DEPTH;
+    if (step->rule.kind == CFA_GUESS)
+        return CUT_WITHOUT_DATA;
     if (!next->pc)
         return NOT_CUT;
     return step->rule.kind == CFA_CONTEXT ? CUT_BY_RULE : CUT_UNREADABLE;
@@ -204,7 +242,7 @@ uint64_t unwind(struct unwinder *u, const struct registers *caller, uint64_t see
     uintptr_t page = (at.sp - 8) & -PAGE; // our own frame is here
     if (unlikely(maybe_on_stack(&u->stack, at.sp)))
         extend_stack(&u->stack, at.sp);
-    for (;;) {
+    for (bool is_sure = true;;) {
         while (candidates && frames[candidates - 1].at.sp < at.sp)
             candidates--;
         const struct frame *old = &frames[candidates ? candidates - 1 : 0];
@@ -220,8 +258,11 @@ uint64_t unwind(struct unwinder *u, const struct registers *caller, uint64_t see
                 candidates--;
         }
         struct step *step = &u->steps[count++];
-        *step = (struct step){at, rule_at(at.pc, salt)};
+        *step = (struct step){at, rule_at(at.pc, salt, is_sure)};
+        bool is_guess = step->rule.kind == CFA_GUESS;
+        is_sure &= !is_guess;
         if (step->rule.kind == CFA_NONE || count == shim.max_depth ||
+            (unlikely(is_guess) && !is_good_guess(&u->stack, &at, salt)) ||
             !step_out(&u->stack, &page, step, &at)) {
             u->reusable = step->rule.kind == CFA_NONE; // no check says why any other walk ended
             u->cut = why_it_ended(step, &at, count == shim.max_depth);
@@ -238,10 +279,11 @@ bool serves_another_call(const struct registers *caller) {
     struct registers at = *caller;
     uintptr_t page = (at.sp - 8) & -PAGE;
     for (int depth = 0; within(shim.allocator, at.pc); depth++) {
-        struct step step = {at, rule_at(at.pc, rule_salt())};
+        struct step step = {at, rule_at(at.pc, rule_salt(), false)};
         if (depth == DEEPEST_ALLOCATOR || step.rule.bits == last_frame(NOT_CUT).bits)
             return false;
-        if (step.rule.kind == CFA_NONE || !step_out(&unknown, &page, &step, &at))
+        if (step.rule.kind == CFA_NONE || step.rule.kind == CFA_GUESS ||
+            !step_out(&unknown, &page, &step, &at))
             return true; // the likelier answer
     }
     return within(shim.self, at.pc);

@@ -2,6 +2,7 @@ package main
 
 import (
 	"errors"
+	"io"
 	"strings"
 
 	"github.com/heaptape/heaptape/cmd/heaptape/internal/render"
@@ -40,8 +41,13 @@ func diffCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			difference := report.Diff(before, after)
-			if err := out.write(difference, render.Difference(difference, top)); err != nil {
+			if out.chosenFormat() == "html" {
+				err = writeResult(out.path, out.force, func(w io.Writer) error { return render.DifferenceHTML(w, before, after, top) })
+			} else {
+				difference := report.Diff(before, after)
+				err = out.write(difference, render.Difference(difference, top))
+			}
+			if err != nil {
 				return err
 			}
 			suggest("heaptape", "report", paths[1])
@@ -49,7 +55,7 @@ func diffCommand() *cobra.Command {
 		},
 	}
 	flags.add(command)
-	out.addFlags(command, "markdown")
+	out.addFlags(command, "markdown", "html")
 	command.Flags().Uint32Var(&oldPID, "old-pid", 0, "the process to take from OLD; --pid is for NEW")
 	command.Flags().StringVar(&oldProcess, "old-process", "", "the same by its `number or name`; a name given to --process is for both")
 	command.MarkFlagsMutuallyExclusive("old-pid", "old-process")

@@ -159,7 +159,10 @@ func (o *output) write(data any, p *page.Page) error {
 		case "markdown":
 			return p.WriteMarkdown(w)
 		}
-		return p.WriteText(w)
+		if o.path == "" || o.path == "-" {
+			return p.WriteText(w, page.StyleOf(os.Stdout))
+		}
+		return p.WriteText(w, page.Plain)
 	})
 }
 

@@ -7,6 +7,7 @@ import (
 	"io"
 	"os"
 	"regexp"
+	"strings"
 	"time"
 
 	"github.com/heaptape/heaptape/cmd/heaptape/internal/render"
@@ -82,13 +83,15 @@ func (f *reportFlags) build(path string) (r *report.Report, err error) {
 
 func reportCommand() *cobra.Command {
 	var (
-		flags   reportFlags
-		out     output
-		budgets []budget
+		flags      reportFlags
+		out        output
+		budgets    []budget
+		sections   []string
+		withSource bool
 	)
 	command := &cobra.Command{
 		Use:     "report TRACE",
-		Short:   "Report on call sites, realloc growers, size-class pressure and slab exhaustion",
+		Short:   "Report on leaks, call sites, RSS, and how smalloc would fare",
 		Example: "  heaptape report app.tape.zst -o app.html\n  heaptape report app.tape.zst --fail-over peak=200MiB,leaked=0,allocs=1e6",
 		Args:    traces(1),
 		RunE: func(_ *cobra.Command, arguments []string) error {
@@ -96,13 +99,24 @@ func reportCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			isPage := out.chosenFormat() == "html"
+			if err := render.CheckSections(sections); err != nil {
+				return err
+			} else if isPage && sections != nil || !isPage && withSource {
+				return errors.New("--source is for the HTML page, and --section for the other formats")
+			}
+			options.Explore = isPage
 			books := ledger{budgets, options.Process == "all"}
 			options.AnalyseAll = books.needsEveryModel() || books.has("growth")
 			var r *report.Report
 			var tuning *report.Tuning
+			var views []*report.Report
 			err = withTrace(arguments[0], true, func(file io.ReadSeeker) (err error) {
 				r, err = report.Build(file, options)
-				if err == nil && out.chosenFormat() == "html" && r.Summary.SampleIntervalBytes == 0 {
+				if err == nil && isPage {
+					views, err = withOtherProcesses(file, r, options)
+				}
+				if err == nil && isPage && r.Summary.SampleIntervalBytes == 0 {
 					tuning, err = sweep(file, options)
 				}
 				return err
@@ -114,34 +128,37 @@ func reportCommand() *cobra.Command {
 				return errors.New("the budgets on smalloc's figures need every call, and this trace is sampled")
 			}
 			r.Findings = append(books.broken(r), r.Findings...)
-			if out.chosenFormat() == "html" {
-				err = writeResult(out.path, out.force, func(w io.Writer) error { return render.HTML(w, r, tuning) })
-			} else {
+			switch {
+			case isPage:
+				var sources render.Sources
+				if withSource {
+					sources = sourcesUnder(options.Sysroot)
+				}
+				err = writeResult(out.path, out.force, func(w io.Writer) error { return render.HTML(w, views, tuning, sources) })
+			case sections != nil:
+				text, data := render.Sections(r, sections)
+				err = out.write(data, text)
+			default:
 				err = out.write(r, render.Report(r))
 			}
 			if err := cmp.Or(err, books.verdict(r)); err != nil {
 				return err
 			}
-			suggest("heaptape", "pprof", arguments[0], "--http", "localhost:8080")
+			if isPage {
+				suggest("heaptape", "pprof", arguments[0], "--http", "localhost:8080")
+			} else {
+				suggest("heaptape", "report", arguments[0], "-o", stem(arguments[0])+".html")
+			}
 			return nil
 		},
 	}
 	flags.add(command)
 	flags.addAt(command)
 	out.addFlags(command, "markdown", "html")
+	command.Flags().StringSliceVar(&sections, "section", nil, "print only these `parts`: "+strings.Join(render.SectionNames(), ", "))
+	command.Flags().BoolVar(&withSource, "source", false, "put the source lines around each call site into the HTML page")
 	command.Flags().IntVar(&flags.options.Top, "top", 10, "call sites in each list")
 	command.Flags().Var(&parsed[*regexp.Regexp]{target: &flags.options.Stacks, kind: "regex", parse: functionPattern}, "stacks", "print the whole stacks of these call sites")
 	command.Flags().Var(budgetFlag(&budgets), "fail-over", "exit with 1 if a figure is above its limit; NAME is one of "+budgetNames())
 	return command
-}
-
-func sweep(file io.ReadSeeker, options report.Options) (*report.Tuning, error) {
-	tuner, err := report.NewTuner(report.TuneOptions{Options: options})
-	if err == nil {
-		err = tuner.Add("", file)
-	}
-	if err != nil {
-		return nil, err
-	}
-	return tuner.Result(), nil
 }

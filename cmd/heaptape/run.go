@@ -1,11 +1,12 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"os"
-	"slices"
 
+	"github.com/heaptape/heaptape/cmd/heaptape/internal/page"
 	"github.com/heaptape/heaptape/cmd/heaptape/internal/render"
 	"github.com/heaptape/heaptape/replay"
 	"github.com/heaptape/heaptape/report"
@@ -16,8 +17,8 @@ func runCommand() *cobra.Command {
 	flags := recordFlags{reports: true}
 	command := &cobra.Command{
 		Use:   "run [flags] -- PROGRAM [ARGUMENT...]",
-		Short: "Record a program, replay it through smalloc, print a report and write a pprof profile",
-		Long: "Record a program, replay it through smalloc with timing, and print a report on standard error.\n" +
+		Short: "Record a program, replay it through smalloc, print the findings and write a pprof profile",
+		Long: "Record a program, replay it through smalloc with timing, and print one screen of findings on standard error.\n" +
 			"It leaves the trace, X" + traceSuffix + ", and a pprof profile, X.pb.gz.",
 		Example: "  heaptape run -- jq length big.json",
 		RunE: func(_ *cobra.Command, arguments []string) error {
@@ -37,26 +38,31 @@ func analyse(file io.ReadSeeker, path string) error {
 	if err != nil {
 		return err
 	}
-	p := render.Report(r)
+	timing := ""
 	if r.Summary.Allocs+r.Summary.Reallocs > 0 && r.Summary.SampleIntervalBytes == 0 {
-		if timed, err := replay.Run(file, replay.Options{Process: fmt.Sprint(r.Processes[0].ID)}); err != nil {
-			p.Heading("Timed replay")
-			p.Say("Skipped: %v.", err)
+		timed, err := replay.Run(file, replay.Options{Process: fmt.Sprint(r.Processes[0].ID)})
+		if err == nil && timed.Allocators[0].Error != "" {
+			err = errors.New(timed.Allocators[0].Error)
+		}
+		if err != nil {
+			r.Warnings = append([]string{fmt.Sprintf("there was no timed replay: %v", err)}, r.Warnings...)
 		} else {
-			timed.Warnings = slices.DeleteFunc(timed.Warnings, func(w string) bool { return slices.Contains(r.Warnings, w) })
-			p.Blocks = append(p.Blocks, render.Replay(timed).Blocks...)
+			timing = render.Timing(timed)
 		}
 	}
-	os.Stderr.WriteString("\n")
-	p.WriteText(os.Stderr)
+	render.Brief(r, timing).WriteText(os.Stderr, page.StyleOf(os.Stderr))
 	os.Stderr.WriteString("\n")
 
 	profile := profileName(path)
 	if err := writeUnnamed(profile, func(w io.Writer) error { return r.WriteProfile(w, "") }); err != nil {
 		return err
 	}
-	say("wrote the profile %s", profile)
-	suggest("go", "tool", "pprof", "-top", profile)
+	say("wrote the profile %s, for `go tool pprof`", profile)
+	next := []string{"heaptape", "report", path}
+	if len(r.Processes) > 1 {
+		next = append(next, "--process", "largest")
+	}
+	suggest(next...)
 	return nil
 }
 

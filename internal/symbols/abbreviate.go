@@ -1,6 +1,8 @@
 package symbols
 
 import (
+	"fmt"
+	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
@@ -29,6 +31,17 @@ func Abbreviate(name string) string {
 	}
 	for ; len(name) > longest && len(scopes) > kept; scopes = scopes[1:] {
 		name = name[len(scopes[0])+len("::"):]
+	}
+	return name
+}
+
+// Place gives a function's short name, with as much of its file and line as is known.
+func Place(function, file string, line int) string {
+	name, base := Abbreviate(function), filepath.Base(file)
+	if line != 0 && file != "" {
+		return fmt.Sprintf("%s (%s:%d)", name, base, line)
+	} else if file != "" && !strings.HasSuffix(name, base) {
+		return fmt.Sprintf("%s (%s)", name, base)
 	}
 	return name
 }

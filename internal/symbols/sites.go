@@ -22,7 +22,7 @@ const (
 
 var wrapper = regexp.MustCompile(strings.Join([]string{
 	// xmalloc, g_try_realloc_n, CRYPTO_zalloc, Perl_safesysmalloc, sqlite3_malloc64, xstrdup
-	`^_*([[:alnum:]]+_)?(x|e|s|z|ck|try_?|safe_?|safesys|checked_|internal_)?((m|c|re|z)alloc|memalign|strn?dup|memdup)(0|64|array)?(_n)?$`,
+	`^_*([[:alnum:]]+_)?(x|e|s|z|ck|z?try_?|safe_?|safesys|checked_|internal_)?((m|c|re|z)alloc|memalign|strn?dup|memdup)(0|64|array)?(_n|_usable)?$`,
 	`^(aligned_alloc|p?valloc|cfree|[xz]?free|g_free|Perl_safesysfree|sqlite3_free|jv_mem_\w+)$`,
 	`^sqlite3\w*(Malloc|Realloc|StrN?Dup)\w*$|^(dbMallocRawFinish|dbReallocFinish|mallocWithAlarm)$`,
 	`^_?Py(Mem|Object)_(Raw|Debug\w*)?(Malloc|Calloc|Realloc|Free)$|^(pymalloc_\w+|gc_alloc|_PyObject_GC_(Alloc|Malloc))$`,
@@ -79,6 +79,9 @@ type castFrame struct {
 	*Frame
 	role     role
 	function functionID
+
+	isChosen      bool // by NoSkip
+	isScaffolding bool
 }
 
 // A functionID stands for a function's name, which takes longer to compare. They count from 1.
@@ -95,30 +98,39 @@ func (t *Table) functionID(name string) functionID {
 func (t *Table) cast(id trace.LocationID) []castFrame {
 	if t.casts[id] == nil {
 		for _, f := range t.brief(id) {
-			t.casts[id] = append(t.casts[id], castFrame{&f, t.roleByName(f), t.functionID(f.Function)})
+			t.casts[id] = append(t.casts[id], t.castOf(f))
 		}
 	}
 	return t.casts[id]
 }
 
-func (t *Table) roleByName(f Frame) role {
-	f.Line = 0
-	r, known := t.roles[f]
-	if known {
-		return r
+func (t *Table) castOf(f Frame) castFrame {
+	key := f
+	key.Line = 0
+	c, known := t.roles[key]
+	if !known {
+		c = castFrame{role: t.roleByName(f), function: t.functionID(f.Function), isChosen: t.neverSkips(f.Function), isScaffolding: scaffolding.MatchString(f.Function)}
+		t.roles[key] = c
 	}
+	c.Frame = &f
+	return c
+}
+
+func (t *Table) roleByName(f Frame) (r role) {
 	switch {
 	case t.neverSkips(f.Function):
 	case InRuntime(f), standardSource.MatchString(f.File),
 		Matches(f.Function, t.options.Skip...):
 		r = plumbing
+	case f.Language != "" && isScriptLibrary(f):
+		r = plumbing
+	case f.Language != "":
 	case f.Mangled == "":
 		r = nameless
 	case ownTraitImpl.MatchString(f.Function) && !standardCrate.MatchString(f.Function) && !strings.Contains(f.Function, "GlobalAlloc"):
 	case wrapper.MatchString(f.Function):
 		r = plumbing
 	}
-	t.roles[f] = r
 	return r
 }
 
@@ -133,7 +145,11 @@ func (t *Table) FromSite(id trace.StackID) (frames []Frame, via string) {
 	if inside > 0 {
 		via = frames[inside-1].Function
 	}
-	return frames[inside:], via
+	frames = frames[inside:]
+	if frames[0].Language != "" { // the interpreter's frames would come between each two
+		frames = slices.DeleteFunc(frames, func(f Frame) bool { return f.Language == "" && (f.Module != "" || f.Function[0] != '[') })
+	}
+	return frames, via
 }
 
 // WithoutPlumbing returns the part of a stack that starts at its site's location, and how many
@@ -179,6 +195,11 @@ func (t *Table) framesOf(id trace.StackID) iter.Seq[stackFrame] {
 }
 
 func (t *Table) findSite(id trace.StackID) stackFrame {
+	if len(t.generated) > 0 {
+		if site, found := t.scriptSite(id); found {
+			return site
+		}
+	}
 	var site, fallback stackFrame
 	found := false
 	for f := range t.framesOf(id) {

@@ -30,6 +30,7 @@ type Frame struct {
 	File     string
 	Line     int
 	Module   string // the path
+	Language string // only for a script's function
 }
 
 // A Table resolves locations as they are asked for.
@@ -39,12 +40,13 @@ type Table struct {
 	stored      map[trace.ModuleID][]trace.Symbol
 	frames      [][]Frame // by LocationID
 	demangled   map[string]string
-	roles       map[Frame]role
-	casts       [][]castFrame      // by LocationID
-	wrappers    map[string]Wrapper // by function
-	isWrapper   []bool             // the same, by functionID
+	roles       map[Frame]castFrame // with no line
+	casts       [][]castFrame       // by LocationID
+	wrappers    map[string]Wrapper  // by function
+	isWrapper   []bool              // the same, by functionID
 	functionIDs map[string]functionID
-	runtime     []bool // by ModuleID
+	runtime     []bool                  // by ModuleID
+	generated   map[trace.ModuleID]bool // the modules that are perf maps
 	modules     map[trace.ModuleID]*moduleFiles
 	index       *debugIndex
 	servers     *debuginfod.Client // nil unless the user has named some
@@ -64,13 +66,17 @@ func New(catalog *trace.Catalog, options Options) *Table {
 		casts:       make([][]castFrame, len(catalog.Locations)+1),
 		demangled:   map[string]string{},
 		functionIDs: map[string]functionID{},
-		roles:       map[Frame]role{},
+		roles:       map[Frame]castFrame{},
+		generated:   map[trace.ModuleID]bool{},
 		unnamed:     map[string]bool{},
 		modules:     map[trace.ModuleID]*moduleFiles{},
 		servers:     debuginfod.FromEnvironment(),
 	}
 	t.cuts, t.runtime = findCuts(catalog), []bool{false}
-	for _, module := range catalog.Modules {
+	for i, module := range catalog.Modules {
+		if perfMap.MatchString(module.Path) {
+			t.generated[trace.ModuleID(i+1)] = true
+		}
 		t.runtime = append(t.runtime, runtimeLibrary.MatchString(filepath.Base(module.Path)))
 	}
 	for _, symbol := range catalog.Symbols {
@@ -89,6 +95,12 @@ func (t *Table) Frames(id trace.LocationID) []Frame {
 	}
 	location := t.catalog.Location(id)
 	symbol := t.storedFrame(location)
+	if t.generated[location.Module] && symbol.Mangled != "" {
+		t.frames[id] = []Frame{generatedFrame(symbol.Mangled, t.catalog.Module(location.Module).Path)}
+		return t.frames[id]
+	} else if t.generated[location.Module] {
+		location.Module = 0
+	}
 	var frames []Frame
 	if location.Module != 0 {
 		files := t.files(location.Module)

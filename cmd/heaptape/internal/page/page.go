@@ -12,9 +12,6 @@ import (
 	"github.com/heaptape/heaptape/internal/printable"
 )
 
-// Width is the most columns that a line of text takes.
-const Width = 100
-
 // A Page is a sequence of blocks.
 type Page struct{ Blocks []Block }
 
@@ -71,11 +68,13 @@ func (p *Page) Command(line string) {
 	p.Blocks = append(p.Blocks, Block{Command: printable.Clean(line)})
 }
 
+const warnings = "Warnings"
+
 // Warnings adds a section for warnings, if there are any.
-func (p *Page) Warnings(warnings []string) {
-	if len(warnings) > 0 {
-		p.Heading("Warnings")
-		p.List(warnings)
+func (p *Page) Warnings(texts []string) {
+	if len(texts) > 0 {
+		p.Heading(warnings)
+		p.List(texts)
 	}
 }
 
@@ -105,7 +104,7 @@ func cleanAll(texts []string) []string {
 }
 
 // WriteText writes the page for a terminal.
-func (p *Page) WriteText(w io.Writer) error {
+func (p *Page) WriteText(w io.Writer, s Style) error {
 	var out strings.Builder
 	for i, b := range p.Blocks {
 		if i > 0 && p.Blocks[i-1].Heading == "" && (b.Lines == nil && b.Command == "" || p.Blocks[i-1].Paragraph == "") {
@@ -113,33 +112,43 @@ func (p *Page) WriteText(w io.Writer) error {
 		}
 		switch {
 		case b.Heading != "":
-			heading := Shorten(b.Heading, Width)
-			fmt.Fprintf(&out, "%s\n%s\n", heading, strings.Repeat("-", length(heading)))
+			s.writeHeading(&out, Shorten(b.Heading, s.Width))
 		case b.Table != nil:
-			b.Table.writeText(&out)
+			b.Table.writeText(&out, s)
 		case b.Paragraph != "":
-			fill(&out, "", b.Paragraph)
+			s.fill(&out, "", b.Paragraph)
 		case b.Command != "":
 			out.WriteString("    " + b.Command + "\n")
 		}
 		for _, bullet := range b.Bullets {
-			fill(&out, "* ", bullet)
+			s.fill(&out, "* ", bullet)
 		}
 		for _, line := range b.Lines {
-			out.WriteString(Shorten(line, Width) + "\n")
+			out.WriteString(Shorten(line, s.Width) + "\n")
 		}
 	}
 	_, err := io.WriteString(w, out.String())
 	return err
 }
 
-func fill(out *strings.Builder, lead, text string) {
+func (s Style) writeHeading(out *strings.Builder, text string) {
+	switch {
+	case !s.Colour:
+		fmt.Fprintf(out, "%s\n%s\n", text, strings.Repeat("-", length(text)))
+	case text == warnings:
+		fmt.Fprintln(out, s.paint(doubt, text))
+	default:
+		fmt.Fprintln(out, s.paint(heading, text))
+	}
+}
+
+func (s Style) fill(out *strings.Builder, lead, text string) {
 	line := lead
 	for i, word := range strings.Fields(text) {
-		word = Shorten(word, Width-len(lead))
+		word = Shorten(word, s.Width-len(lead))
 		if i == 0 {
 			line += word
-		} else if length(line)+1+length(word) > Width {
+		} else if length(line)+1+length(word) > s.Width {
 			out.WriteString(line + "\n")
 			line = strings.Repeat(" ", len(lead)) + word
 		} else {
@@ -149,23 +158,24 @@ func fill(out *strings.Builder, lead, text string) {
 	out.WriteString(line + "\n")
 }
 
-func (t *Table) writeText(out *strings.Builder) {
+func (t *Table) writeText(out *strings.Builder, s Style) {
 	rows := [][]string{nil}
 	for _, column := range t.Columns {
 		rows[0] = append(rows[0], column.Header)
 	}
 	rows = append(rows, t.Rows...)
-	if strings.Join(rows[0], "") == "" {
+	hasHeader := strings.Join(rows[0], "") != ""
+	if !hasHeader {
 		rows = rows[1:]
 	}
 	widths, total := make([]int, len(t.Columns)), 2*len(t.Columns)
 	for i := range widths {
 		for _, row := range rows {
-			widths[i] = max(widths[i], min(length(row[i]), Width))
+			widths[i] = max(widths[i], min(length(row[i]), s.Width))
 		}
 		total += widths[i]
 	}
-	for ; total > Width && !t.Columns[0].Whole; total-- { // the widest column gives way
+	for ; total > s.Width && !t.Columns[0].Whole; total-- { // the widest column gives way
 		widest := 0
 		for i := range widths {
 			if widths[i] > widths[widest] {
@@ -174,11 +184,17 @@ func (t *Table) writeText(out *strings.Builder) {
 		}
 		widths[widest]--
 	}
-	for _, row := range rows {
+	for number, row := range rows {
 		line := ""
 		for i, cell := range row {
 			line += "  " + fit(cell, widths[i], t.Columns[i].Right)
 		}
-		out.WriteString(strings.TrimRight(line, " ") + "\n")
+		line = strings.TrimRight(line, " ")
+		if hasHeader && number == 0 {
+			line = s.paint(bold, line)
+		} else if row[0] == "" {
+			line = s.paint(faint, line)
+		}
+		out.WriteString(line + "\n")
 	}
 }

@@ -12,6 +12,8 @@ func length(text string) int { return uniseg.StringWidth(text) }
 
 // Shorten cuts the middle out of a text that is too long: a name's end says as much as its start.
 func Shorten(text string, width int) string {
+	const dots = "..."
+	width = max(width, len(dots))
 	if len(text) <= width || length(text) <= width {
 		return text
 	}
@@ -19,7 +21,6 @@ func Shorten(text string, width int) string {
 	for each := uniseg.NewGraphemes(text); each.Next(); {
 		characters = append(characters, each.Str())
 	}
-	const dots = "..."
 	room := width - len(dots)
 	headEnd, used := 0, 0
 	for ; used+length(characters[headEnd]) <= room*2/5; headEnd++ {

@@ -53,6 +53,7 @@ func Difference(d *report.Difference, top int) *page.Page {
 		}
 	}
 	if len(d.Sites) == 0 {
+		p.Heading("Call sites")
 		p.Say("No call site changed.")
 	}
 	return p

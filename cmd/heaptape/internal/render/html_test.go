@@ -19,14 +19,14 @@ func TestHTMLStaysSmall(t *testing.T) {
 		fmt.Fprintf(&text, "malloc time=%d stack=%d size=%d addr=%d\n", 1000*i, i, 3<<(i%30)/2, i)
 	}
 	file := testkit.Text(text.String())
-	r, err := report.Build(file, report.Options{})
+	r, err := report.Build(file, report.Options{Explore: true})
 	if err != nil {
 		t.Fatal(err)
 	}
 	tuner, _ := report.NewTuner(report.TuneOptions{})
 	tuner.Add("", file)
 	var page bytes.Buffer
-	if err := HTML(&page, r, tuner.Result()); err != nil || page.Len() > 5e6 || page.Len() < 1e6 {
+	if err := HTML(&page, []*report.Report{r}, tuner.Result(), nil); err != nil || page.Len() > 5e6 || page.Len() < 3e5 {
 		t.Fatal(page.Len(), err)
 	}
 }

@@ -21,6 +21,9 @@ func growth(p *page.Page, r *report.Report) {
 		t := p.Table(">Each hour", ">So far", "Call site, and its callers")
 		for _, g := range r.Growth[:min(len(r.Growth), mostRows)] {
 			heldRows(t, g.Function, g.Stack, g.HeldBy, units.Bytes(g.BytesPerHour), units.Bytes(g.Bytes))
+			if g.LostBytes > 0 {
+				t.Row("", "", "  "+units.Bytes(g.LostBytes)+" of it is lost")
+			}
 		}
 		if more := len(r.Growth) - mostRows; more > 0 {
 			p.Say("The JSON report has %s.", units.Plural(more, "more site"))

@@ -26,8 +26,11 @@ func isSum(r *report.Report) bool {
 
 func processes(p *page.Page, r *report.Report) {
 	const mostRows = 12
+	if len(r.Processes) < 2 {
+		return
+	}
 	p.Heading(fmt.Sprintf("Processes (%s)", units.Count(len(r.Processes))))
-	t := p.Table(">--process", ">Peak", ">Alike", ">Leaked", ">Allocs", "Command")
+	t := p.Table(">--process", ">Peak", ">Alike", ">At the end", ">Allocs", "Command")
 	unlisted := 0
 	for i, group := range r.ProcessGroups() {
 		id := fmt.Sprint(group.Largest.ID)
@@ -40,7 +43,7 @@ func processes(p *page.Page, r *report.Report) {
 		t.Row(id, units.Bytes(group.Largest.PeakBytes), units.Count(group.Count), units.Bytes(group.LeakedBytes), units.Count(group.Allocs),
 			commandLine(group.Largest.Command, 45))
 	}
-	legend := "A row shows the largest of some like processes, and what they all leaked and allocated."
+	legend := "A row shows the largest of some like processes, and what they all had live at the end, and allocated."
 	if !isSum(r) {
 		legend += " The report is on the one marked *."
 	}

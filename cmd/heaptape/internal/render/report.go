@@ -3,7 +3,7 @@ package render
 
 import (
 	"fmt"
-	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/heaptape/heaptape/cmd/heaptape/internal/page"
@@ -11,29 +11,6 @@ import (
 	"github.com/heaptape/heaptape/internal/units"
 	"github.com/heaptape/heaptape/report"
 )
-
-// Report lays out a whole report.
-func Report(r *report.Report) *page.Page {
-	p := &page.Page{}
-	opening(p, r)
-	if len(r.Sites.Count) == 0 {
-		resident(p, r)
-		return p
-	}
-	growth(p, r)
-	lost(p, r)
-	summary(p, r)
-	resident(p, r)
-	residentOverTime(p, r)
-	topSites(p, r)
-	if isSampled(r) {
-		return p
-	}
-	growers(p, r)
-	classes(p, r)
-	exhaustion(p, r)
-	return p
-}
 
 func isSampled(r *report.Report) bool { return r.Summary.SampleIntervalBytes > 0 }
 
@@ -50,10 +27,7 @@ func title(r *report.Report) string {
 	return text
 }
 
-func opening(p *page.Page, r *report.Report) {
-	if len(r.Processes) > 1 {
-		processes(p, r)
-	}
+func findings(p *page.Page, r *report.Report) {
 	p.Heading(title(r))
 	p.List(r.Findings)
 	p.Warnings(r.Warnings)
@@ -101,11 +75,20 @@ func summary(p *page.Page, r *report.Report) {
 	}
 }
 
-func frame(f report.Frame) string {
-	if f.File == "" {
-		return symbols.Abbreviate(f.Function)
+func frame(f report.Frame) string { return symbols.Place(f.Function, f.File, f.Line) }
+
+// siteName gives a site that has no name its nearest caller that has one.
+func siteName(function string, stack []report.Frame) string {
+	if len(stack) == 0 {
+		return function
 	}
-	return fmt.Sprintf("%s (%s:%d)", symbols.Abbreviate(f.Function), filepath.Base(f.File), f.Line)
+	isNamed := func(f report.Frame) bool {
+		return !strings.Contains(f.Function, "0x") && f.Module != "" && !symbols.InRuntime(symbols.Frame{Module: f.Module})
+	}
+	if i := slices.IndexFunc(stack, isNamed); i > 0 && strings.Contains(function, "0x") {
+		return frame(stack[0]) + " (under " + page.Shorten(symbols.Abbreviate(stack[i].Function), 40) + ")"
+	}
+	return frame(stack[0])
 }
 
 // siteTable gives each site a row, with its callers on a second.

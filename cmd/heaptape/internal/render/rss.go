@@ -20,6 +20,11 @@ var residentParts = []struct {
 	{"Total", "", func(p report.ResidentParts) uint64 { return p.TotalBytes }},
 }
 
+func residentInFull(p *page.Page, r *report.Report) {
+	resident(p, r)
+	residentOverTime(p, r)
+}
+
 func resident(p *page.Page, r *report.Report) {
 	if r.RSS == nil {
 		return

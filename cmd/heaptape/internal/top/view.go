@@ -171,11 +171,7 @@ func (v *view) stacks() (lines []string) {
 		}
 		lines = append(lines, fmt.Sprintf("%s live, %s", units.Bytes(s.LeakedBytes), units.Plural(s.Allocs+s.Reallocs, "call")))
 		for _, f := range s.Frames {
-			place := ""
-			if f.File != "" {
-				place = fmt.Sprintf(" (%s:%d)", filepath.Base(f.File), f.Line)
-			}
-			lines = append(lines, "    "+symbols.Abbreviate(f.Function)+place)
+			lines = append(lines, "    "+symbols.Place(f.Function, f.File, f.Line))
 		}
 	}
 	return lines

@@ -1,77 +1,12 @@
 
-// The figures drawn from the timeline, the classes and the sweep.
+// The figures of smalloc's classes, slabs and grower policies.
 
-const moments = data.timeline;
-const peakMoment = moments.reduce((best, m, i) => (m.heap_bytes > moments[best].heap_bytes ? i : best), 0);
-const timeLabels = moments.map((m, i) => (i % Math.ceil(moments.length / 8) ? "" : time(m.time_us)));
-const classLabels = (data.classes ?? []).map((c) => bytes(c.slot_bytes));
-
-/** @type {(figure: Element) => void} */
-function drawMemory(figure) {
-  const series = [
-    { key: "heap_bytes", name: "Heap, as requested", colour: "blue", dashes: "", swatch: "━━" },
-    { key: "resident_bytes", name: "smalloc's footprint", colour: "orange", dashes: "8 4", swatch: "╍╍" },
-    { key: "recorded_rss_bytes", name: "Recorded RSS", colour: "green", dashes: "2 3", swatch: "┅┅" },
-  ].filter((s) => moments.some((m) => m[s.key]));
-  const highest = Math.max(1, ...series.flatMap((s) => moments.map((m) => m[s.key])));
-  const step = 2 ** Math.ceil(Math.log2(highest / 6)), top = Math.ceil(highest / step) * step;
-  const { svg, x, y, raise } = picture(figure, {
-    label: "Memory over time", columns: moments.length, rows: 1, rowHeight: 190, start: [peakMoment, 0],
-    describe(i, _, line) {
-      add(line, "span", {}, `At ${time(moments[i].time_us)}`);
-      for (const s of series) add(line, "span", { style: `color: var(--${s.colour})` }, `${s.swatch} ${s.name}: ${bytes(moments[i][s.key])}`);
-    },
-  });
-  for (let value = 0; value <= top; value += step) {
-    const height = y(1 - value / top);
-    add(svg, "line", { x1: x(0), x2: x(moments.length), y1: height, y2: height, stroke: "var(--rule)" });
-    add(svg, "text", { x: x(0) - 8, y: height + 4, "text-anchor": "end" }, bytes(value));
-  }
-  timeLabels.forEach((text, i) => text && add(svg, "text", { x: x(i), y: y(1) + 18, "text-anchor": "middle" }, text));
-  for (const s of series) {
-    const points = moments.map((m, i) => `${x(i)},${y(1 - m[s.key] / top)} ${x(i + 1)},${y(1 - m[s.key] / top)}`).join(" ");
-    add(svg, "polyline", { points, fill: "none", stroke: `var(--${s.colour})`, "stroke-width": 2, "stroke-dasharray": s.dashes });
-  }
-  raise();
-}
-
-/** @type {(figure: Element) => void} */
-function drawResident(figure) {
-  const parts = [
-    ["heap_live_bytes", "Live", "blue"], ["heap_pinned_bytes", "Pinned", "red"], ["heap_free_bytes", "Free", "orange"],
-    ["mapped_bytes", "Mapped", "purple"], ["stack_bytes", "Stacks", "teal"], ["file_bytes", "Files", "green"], ["other_bytes", "Other", "faint"],
-  ];
-  const all = data.rss.timeline, columns = 240, start = all[0].time_us, width = (all.at(-1).time_us - start) / (columns - 1);
-  const shown = Array.from({ length: columns }, () => all[0]);
-  let highest = 0;
-  for (const m of all) { // each column shows its highest measurement, or else the latest before it
-    const column = Math.floor((m.time_us - start) / (width || 1)), rival = shown[column];
-    shown.fill(m, column);
-    if (rival.time_us >= start + column * width && rival.total_bytes > m.total_bytes) shown[column] = rival;
-    if (shown[column].total_bytes > shown[highest].total_bytes) highest = column;
-  }
-  const step = 2 ** Math.ceil(Math.log2(data.rss.peak.total_bytes / 6)), top = Math.ceil(data.rss.peak.total_bytes / step) * step;
-  const { svg, x, y, raise } = picture(figure, {
-    label: "The parts of resident memory over time", columns, rows: 1, rowHeight: 190, start: [highest, 0],
-    describe(i, _, line) {
-      add(line, "span", {}, `At ${time(shown[i].time_us)}`);
-      for (const [key, name, colour] of parts) add(line, "span", { style: `color: var(--${colour})` }, `■ ${name}: ${bytes(shown[i][key])}`);
-    },
-  });
-  for (let value = 0; value <= top; value += step) add(svg, "text", { x: x(0) - 8, y: y(1 - value / top) + 4, "text-anchor": "end" }, bytes(value));
-  for (let i = 0; i < columns; i += columns / 8) add(svg, "text", { x: x(i), y: y(1) + 18, "text-anchor": "middle" }, time(start + i * width));
-  const below = shown.map(() => 0);
-  const edge = () => below.flatMap((sum, i) => [`${x(i)},${y(1 - sum / top)}`, `${x(i + 1)},${y(1 - sum / top)}`]);
-  for (const [key, , colour] of parts) {
-    const lower = edge();
-    shown.forEach((m, i) => (below[i] += m[key]));
-    add(svg, "polygon", { points: [...edge(), ...lower.reverse()].join(" "), fill: `var(--${colour})`, "fill-opacity": 0.75 });
-  }
-  raise();
-}
-
-/** @type {(figure: Element) => void} */
-function drawPressure(figure) {
+/** @type {(figure: Element, data: Object) => void} */
+function drawPressure(figure, data) {
+  if (!data.classes.length) return;
+  const moments = data.timeline, classLabels = data.classes.map((c) => bytes(c.slot_bytes));
+  const peakMoment = moments.reduce((best, m, i) => (m.heap_bytes > moments[best].heap_bytes ? i : best), 0);
+  const timeLabels = moments.map((m, i) => (i % Math.ceil(moments.length / 8) ? "" : time(m.time_us)));
   const busiest = data.classes.reduce((best, c, i, all) => (c.peak_slots * c.slot_bytes > all[best].peak_slots * all[best].slot_bytes ? i : best), 0);
   heatMap(figure, {
     label: "Slots in use in each class over time", rowLabels: classLabels, columnLabels: timeLabels, start: [peakMoment, busiest],
@@ -82,8 +17,10 @@ function drawPressure(figure) {
   });
 }
 
-/** @type {(figure: Element) => void} */
-function drawSlabs(figure) {
+/** @type {(figure: Element, data: Object) => void} */
+function drawSlabs(figure, data) {
+  if (!data.classes.length) return;
+  const classLabels = data.classes.map((c) => bytes(c.slot_bytes));
   const used = (slab, row) => data.classes[row].slab_peak_slots[slab];
   const share = (slab, row) => used(slab, row) / data.classes[row].slab_capacity;
   const fullest = data.classes.reduce((best, c, i, all) => (share(c.fullest_slab, i) > share(all[best].fullest_slab, best) ? i : best), 0);
@@ -99,8 +36,8 @@ function drawSlabs(figure) {
   });
 }
 
-/** @type {(figure: Element) => void} */
-function drawSweep(figure) {
+/** @type {(figure: Element, data: Object) => void} */
+function drawSweep(figure, { tuning: data }) {
   const single = data.policies.filter((p) => p.targets_bytes.length === 1), off = data.policies.find((p) => !p.target_bytes);
   const values = (key) => [...new Set(single.map((p) => p[key]))].sort((a, b) => a - b);
   const thresholds = values("threshold_bytes"), targets = values("target_bytes");
@@ -127,10 +64,4 @@ function drawSweep(figure) {
         `${bytes(p.resident_bytes + p.page_table_bytes)}, costs ${percent(p.cost_ns, off.cost_ns)} of the rule off. ${key}`;
     },
   });
-}
-
-if (data.rss?.timeline.length > 1) drawResident(document.getElementById("rss"));
-for (const [id, draw] of Object.entries({ memory: drawMemory, pressure: drawPressure, slabs: drawSlabs, sweep: drawSweep })) {
-  const figure = document.getElementById(id);
-  if (figure && (id === "memory" || data.classes.length)) draw(figure);
 }

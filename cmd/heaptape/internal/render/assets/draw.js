@@ -1,9 +1,6 @@
 // What the figures share. Names from the trace are only ever set as text.
 "use strict";
 
-const data = JSON.parse(document.getElementById("data").textContent);
-const WIDTH = 1140;
-
 /** @type {(parent: Element, tag: string, attributes?: Object, text?: string) => Element} */
 function add(parent, tag, attributes = {}, text = "") {
   const inSvg = tag === "svg" || parent instanceof SVGElement;
@@ -11,6 +8,21 @@ function add(parent, tag, attributes = {}, text = "") {
   for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
   element.textContent = text;
   return parent.appendChild(element);
+}
+
+/** @type {(parent: Element, label: string, options: string[]) => HTMLSelectElement} */
+function choice(parent, label, options) {
+  const select = add(add(parent, "label", {}, `${label} `), "select");
+  for (const option of options) add(select, "option", {}, option);
+  return select;
+}
+
+/** @type {(parent: Element, label: string, checked: boolean) => HTMLInputElement} */
+function toggle(parent, label, checked) {
+  const box = add(add(parent, "label"), "input", { type: "checkbox" });
+  box.checked = checked;
+  box.after(` ${label}`);
+  return box;
 }
 
 /** @type {(n: number) => string} */
@@ -21,6 +33,7 @@ const count = (n) => n.toLocaleString("en-US");
 
 /** @type {(n: number) => string} */
 function bytes(n) {
+  if (n < 0) return `-${bytes(-n)}`;
   const unit = n < 1024 ? 0 : Math.floor(Math.log2(n) / 10);
   return `${digits(n / 1024 ** unit)} ${["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"][unit]}`;
 }
@@ -35,16 +48,16 @@ const percent = (part, whole) => (part && part < whole / 1e4 ? "<0.01%" : `${dig
  * Makes a picture whose cells can be pointed at, or walked with the arrow keys. describe writes
  * about the current cell into the line above it.
  * @param {Element} figure
- * @param {{label: string, columns: number, rows: number, rowHeight: number, start: number[],
+ * @param {{label: string, columns: number, rows: number, rowHeight: number, start: number[], narrowest?: number,
  *   describe: (column: number, row: number, line: Element) => void}} grid
- * @returns {{svg: Element, x: (column: number) => number, y: (row: number) => number, raise: () => void}}
+ * @returns {{svg: Element, x: (column: number) => number, y: (row: number) => number, at: () => number, raise: () => void}}
  */
-function picture(figure, { label, columns, rows, rowHeight, start, describe }) {
-  const left = 76, top = 8, columnWidth = (WIDTH - left - 30) / columns;
+function picture(figure, { label, columns, rows, rowHeight, start, describe, narrowest = 900 }) {
+  const width = Math.max(figure.clientWidth, narrowest), left = 72, top = 8, columnWidth = (width - left - 24) / columns;
   const x = (column) => left + column * columnWidth, y = (row) => top + row * rowHeight;
   const line = add(figure, "div", { class: "readout", "aria-live": "polite" });
   const svg = add(figure, "svg", {
-    viewBox: `0 0 ${WIDTH} ${y(rows) + 24}`, tabindex: 0, role: "img", "aria-label": `${label}. The arrow keys read its values.`,
+    viewBox: `0 0 ${width} ${y(rows) + 24}`, style: `min-width: ${0.8 * narrowest}px`, tabindex: 0, role: "img", "aria-label": `${label}. The arrow keys read its values.`,
   });
   const cursor = add(svg, "rect", { width: columnWidth, height: rowHeight, fill: "none", stroke: "var(--faint)" });
   let column, row;
@@ -56,10 +69,10 @@ function picture(figure, { label, columns, rows, rowHeight, start, describe }) {
     line.replaceChildren();
     describe(column, row, line);
   };
-  svg.addEventListener("pointermove", (event) => {
-    const scale = WIDTH / svg.getBoundingClientRect().width;
-    move(Math.floor((event.offsetX * scale - left) / columnWidth), Math.floor((event.offsetY * scale - top) / rowHeight));
-  });
+  svg.onpointermove = svg.onpointerdown = (event) => {
+    const box = svg.getBoundingClientRect(), scale = width / box.width;
+    move(Math.floor(((event.clientX - box.left) * scale - left) / columnWidth), Math.floor(((event.clientY - box.top) * scale - top) / rowHeight));
+  };
   svg.addEventListener("keydown", (event) => {
     const step = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1], Home: [-columns, 0], End: [columns, 0] }[event.key];
     if (!step) return;
@@ -67,7 +80,7 @@ function picture(figure, { label, columns, rows, rowHeight, start, describe }) {
     move(column + step[0] * (event.shiftKey ? 10 : 1), row + step[1]);
   });
   move(...start);
-  return { svg, x, y, raise: () => svg.appendChild(cursor) };
+  return { svg, x, y, at: () => column, raise: () => svg.appendChild(cursor) };
 }
 
 /**

@@ -1,0 +1,238 @@
+package report
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+
+	"github.com/heaptape/heaptape/capture/trace"
+	"github.com/heaptape/heaptape/internal/symbols"
+	"github.com/heaptape/heaptape/report/internal/history"
+)
+
+// An Exploration holds a report's stacks, for a viewer to sum in its own ways. Its parts refer to each other by index.
+type Exploration struct {
+	Measures []string `json:"measures"` // a profile's sample types, and "calls"
+	Places   []Place  `json:"places"`   // on the stacks
+	// Nodes holds pairs: a node's caller, or -1, and its place. A stack is known by its innermost node.
+	Nodes  [][2]int        `json:"nodes"`
+	Stacks []ExploredStack `json:"stacks"` // whose values add up to the report's totals
+	Sites  []ExploredSite  `json:"sites"`  // of those
+
+	Start     int64 `json:"start_us"` // of the first span
+	SpanWidth int64 `json:"span_us"`  // of each
+	Spans     int   `json:"spans"`    // zero for a sum of processes, and for a trace with no times
+}
+
+// A Place is a frame as a viewer shows it.
+type Place struct {
+	Frame
+	Language   string `json:"language"`   // a guess
+	Incidental bool   `json:"incidental"` // it is plumbing, or what runs the program's threads and tasks
+}
+
+// An ExploredStack is one stack, or all the lighter ones of a site.
+type ExploredStack struct {
+	Node   int      `json:"node"`   // its innermost
+	Site   int      `json:"site"`   // its call site
+	Values []uint64 `json:"values"` // for each of the Measures
+	// Changes has four numbers for each span in which it was active: the span, how many more bytes it then held,
+	// its calls, and the bytes that it allocated.
+	Changes []int64 `json:"changes"`
+}
+
+// An ExploredSite holds what is not kept for each stack.
+type ExploredSite struct {
+	Place        int              `json:"place"`          // in its heaviest stack
+	Sizes        map[uint8]uint64 `json:"sizes"`          // allocating calls, by the log2 of the power of two that holds the size
+	Lifetimes    Lifetimes        `json:"lifetimes"`      // of its freed blocks
+	BytesPerHour uint64           `json:"bytes_per_hour"` // if it grows
+	HeldBy       *Path            `json:"held_by"`        // if that is known
+}
+
+const otherStacks, otherSites = "(lighter stacks)", "(other sites)"
+
+// Explore keeps the heaviest stacks up to a number, and a quarter as many sites. It has spans and lifetimes
+// if the report was built with Options.Explore.
+func (r *Report) Explore(mostStacks int) *Exploration {
+	return r.explore(r.names, mostStacks, func(function string) string { return function })
+}
+
+// ExploreBoth names the frames of two reports as [Diff] does, so that their stacks can be matched.
+func ExploreBoth(before, after *Report, mostStacks int) (both [2]*Exploration) {
+	reports := [2]*Report{before, after}
+	for side, r := range reports {
+		other := reports[1-side]
+		both[side] = r.explore(r.names.WithWrappersOf(other.names), mostStacks, func(function string) string {
+			return matchingName(function, r.outcome.Catalog, other.outcome.Catalog)
+		})
+	}
+	return both
+}
+
+type explorer struct {
+	*Exploration
+	names  *symbols.Table
+	rename func(string) string
+
+	places  map[symbols.Step]int
+	nodes   map[[2]int]int
+	stacks  map[int]int // by node
+	sites   map[string]int
+	stackOf map[trace.StackID]int
+}
+
+func (r *Report) explore(names *symbols.Table, mostStacks int, rename func(string) string) *Exploration {
+	x := &explorer{&Exploration{Stacks: []ExploredStack{}}, names, rename, map[symbols.Step]int{}, map[[2]int]int{}, map[int]int{}, map[string]int{}, map[trace.StackID]int{}}
+	values := r.measure(x.Exploration)
+	for rank, id := range heaviestFirst(values) {
+		x.add(id, values[id], rank < mostStacks, len(x.Sites) < mostStacks/4)
+	}
+	for _, s := range r.samples {
+		x.Sites[x.Stacks[x.stackOf[s.Stack]].Site].Sizes[s.Bucket] += s.Allocs + s.Reallocs
+	}
+	for id, stack := range x.stackOf {
+		if int(id) < len(r.lifetimes) {
+			x.Sites[x.Stacks[stack].Site].Lifetimes.add(r.lifetimes[id])
+		}
+	}
+	x.addLeaks(r)
+	if i := slices.IndexFunc(r.Processes, func(p ProcessUsage) bool { return p.Described }); i >= 0 && !r.summed && r.options.Explore {
+		x.addHistory(r.Processes[i].history)
+	}
+	return x.Exploration
+}
+
+// measure names the measures, and returns each stack's.
+func (r *Report) measure(e *Exploration) map[trace.StackID][]uint64 {
+	types := sampleTypes
+	if r.interval() != 0 {
+		types = types[:typesWithoutSmalloc]
+	}
+	for _, t := range types {
+		e.Measures = append(e.Measures, t.name)
+	}
+	e.Measures = append(e.Measures, "calls")
+	if r.Lost != nil {
+		e.Measures = append(e.Measures, "lost_space")
+	}
+	values := map[trace.StackID][]uint64{}
+	for _, s := range r.samples {
+		if values[s.Stack] == nil {
+			values[s.Stack] = make([]uint64, len(e.Measures))
+			if r.Lost != nil {
+				values[s.Stack][len(types)+1] = r.lostByStack[s.Stack]
+			}
+		}
+		for i, t := range types {
+			values[s.Stack][i] += t.value(&s.Usage)
+		}
+		values[s.Stack][len(types)] += s.Allocs + s.Reallocs
+	}
+	return values
+}
+
+// heaviestFirst goes by each stack's largest share of any total.
+func heaviestFirst(values map[trace.StackID][]uint64) []trace.StackID {
+	var totals []uint64
+	for _, own := range values {
+		totals = sumOf(totals, own)
+	}
+	ids := slices.Collect(maps.Keys(values))
+	shares := make([]float64, slices.Max(append(ids, 0))+1)
+	for id, own := range values {
+		for i, value := range own {
+			shares[id] = max(shares[id], float64(value)/float64(max(totals[i], 1)))
+		}
+	}
+	slices.SortFunc(ids, func(a, b trace.StackID) int { return cmp.Or(cmp.Compare(shares[b], shares[a]), cmp.Compare(a, b)) })
+	return ids
+}
+
+func sumOf(sum, more []uint64) []uint64 {
+	if sum == nil {
+		return slices.Clone(more)
+	}
+	for i, value := range more {
+		sum[i] += value
+	}
+	return sum
+}
+
+func madeUp(function string) symbols.Step {
+	return symbols.Step{Frame: symbols.Frame{Function: function}}
+}
+
+func (x *explorer) add(id trace.StackID, values []uint64, keepsStack, hasRoomForSite bool) {
+	steps, site := []symbols.Step{madeUp(noStack)}, 0
+	if id != 0 && keepsStack {
+		steps, site = x.names.Steps(id)
+	} else if id != 0 {
+		steps = []symbols.Step{{Frame: x.names.Site(id)}, madeUp(otherStacks)}
+	}
+	function := x.rename(steps[site].Function)
+	if _, known := x.sites[function]; !known && !hasRoomForSite {
+		steps, site, function = []symbols.Step{madeUp(otherSites)}, 0, otherSites
+	}
+	node := -1
+	for _, step := range slices.Backward(steps) {
+		node = intern(x.nodes, &x.Nodes, [2]int{node, x.place(step)}, func() [2]int { return [2]int{node, x.place(step)} })
+	}
+	x.stackOf[id] = intern(x.stacks, &x.Stacks, node, func() ExploredStack {
+		newSite := func() ExploredSite { return ExploredSite{Place: x.place(steps[site]), Sizes: map[uint8]uint64{}} }
+		return ExploredStack{Node: node, Site: intern(x.sites, &x.Sites, function, newSite), Changes: []int64{}}
+	})
+	stack := &x.Stacks[x.stackOf[id]]
+	stack.Values = sumOf(stack.Values, values)
+}
+
+// intern returns a key's index in a list, to which it adds an entry if the key is new.
+func intern[Key comparable, Entry any](indexes map[Key]int, list *[]Entry, key Key, entry func() Entry) int {
+	index, known := indexes[key]
+	if !known {
+		index = len(*list)
+		indexes[key], *list = index, append(*list, entry())
+	}
+	return index
+}
+
+func (x *explorer) place(s symbols.Step) int {
+	return intern(x.places, &x.Places, s, func() Place {
+		return Place{Frame{x.rename(s.Function), s.File, s.Line, s.Module}, symbols.LanguageOf(s.Frame), s.Incidental}
+	})
+}
+
+func (x *explorer) addLeaks(r *Report) {
+	site := func(function string) *ExploredSite {
+		if i, known := x.sites[function]; known {
+			return &x.Sites[i]
+		}
+		return &ExploredSite{}
+	}
+	if r.Lost != nil {
+		for _, fate := range slices.Concat(r.Lost.Sites, r.Lost.ReachableSites) {
+			site(fate.Function).HeldBy = fate.HeldBy
+		}
+	}
+	for _, g := range r.Growth {
+		s := site(g.Function)
+		s.BytesPerHour, s.HeldBy = g.BytesPerHour, cmp.Or(g.HeldBy, s.HeldBy)
+	}
+}
+
+func (x *explorer) addHistory(h *history.History) {
+	if h == nil || len(h.Spans) < 2 {
+		return
+	}
+	x.Start, x.SpanWidth, x.Spans = h.Start, h.Width, len(h.Spans)
+	for i, span := range h.Spans {
+		for _, c := range span.Changes {
+			changes := &x.Stacks[x.stackOf[c.Stack]].Changes
+			if n := len(*changes); n == 0 || (*changes)[n-4] != int64(i) {
+				*changes = append(*changes, int64(i), 0, 0, 0)
+			}
+			latest := (*changes)[len(*changes)-4:]
+			latest[1], latest[2], latest[3] = latest[1]+c.Live, latest[2]+int64(c.Calls), latest[3]+int64(c.Allocated)
+		}
+	}
+}
