@@ -24,7 +24,7 @@ var (
 	pictured    = flag.String("picture", "", "the trace to picture, instead of the test's own")
 )
 
-const hostile = `</script><img src=x onerror="document.title='pwned'">`
+const hostile = `</script><img src onerror=document.title=1>`
 
 // In the first 40 ms, load holds 3 KiB, through xmalloc. From 50 ms on, the hostile function holds 1 KiB.
 // The second process has one block.
@@ -164,7 +164,7 @@ var frames, siteRows = texts(".frames button"), texts(".explored > tr > td")
 func TestByKeyboard(t *testing.T) {
 	p := openReport(t)
 	p.expect(`[...document.querySelectorAll("main:not([hidden]) figure")].filter((f) => f.querySelector("svg, button")).map((f) => f.className)`, "timeline,flame,sites,sweep,pressure,slabs")
-	p.expect(`[document.images.length, performance.getEntriesByType("resource").length, document.title == "pwned"]`, "0,0,false")
+	p.expect(`[document.images.length, performance.getEntriesByType("resource").length, document.title == "1"]`, "0,0,false")
 
 	p.do(chromedp.Focus(".timeline svg"))
 	p.expect(texts(".legend b"), "3 KiB")

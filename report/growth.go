@@ -161,7 +161,7 @@ func (r *Report) growthFindings() []string {
 		return nil
 	}
 	g, t := r.Growth[0], r.Trend
-	text := fmt.Sprintf("%s keeps growing, by %s an hour, and holds %s so far", placed(g.Function, g.Stack), units.Bytes(g.BytesPerHour), units.Bytes(g.Bytes))
+	text := fmt.Sprintf("%s keeps growing, by %s an hour, and holds %s so far", SiteName(g.Function, g.Stack), units.Bytes(g.BytesPerHour), units.Bytes(g.Bytes))
 	if 2*g.LostBytes > g.Bytes {
 		text += ", which the program has lost"
 	} else if g.HeldBy != nil {

@@ -222,7 +222,7 @@ func (r *Report) lostFindings() (found []string) {
 	if l := r.Lost; l != nil && l.lostBlocks() > 0 {
 		worst := l.Sites[0]
 		found = append(found, fmt.Sprintf("%s in %s is lost: the program has no way left to reach it; %s allocated %s of that.",
-			units.Bytes(l.lostBytes()), units.Plural(l.lostBlocks(), "block"), placed(worst.Function, worst.Stack), units.Percent(worst.lostBytes(), l.lostBytes())))
+			units.Bytes(l.lostBytes()), units.Plural(l.lostBlocks(), "block"), SiteName(worst.Function, worst.Stack), units.Percent(worst.lostBytes(), l.lostBytes())))
 	} else if l != nil && l.SuppressedBytes > 0 {
 		found = append(found, fmt.Sprintf("No block is lost, apart from %s that is suppressed.", units.Bytes(l.SuppressedBytes)))
 	} else if l != nil {
@@ -235,12 +235,4 @@ func (r *Report) lostFindings() (found []string) {
 			units.Plural(len(others), "other process"), worst, units.Bytes(*worst.LostBytes), worst.ID))
 	}
 	return found
-}
-
-// placed gives a call site with its file and line.
-func placed(function string, stack []Frame) string {
-	if len(stack) == 0 {
-		return function
-	}
-	return symbols.Place(function, stack[0].File, stack[0].Line)
 }

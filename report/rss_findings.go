@@ -39,8 +39,8 @@ func (r *Report) explain(m resident.Moment) []string {
 		"is free pages that the allocator keeps; " + trim: m.Free,
 		"is memory that the program maps for itself" + mostOf(r.holders(m.Mapping), m.Mapped, "%s maps %s of it") +
 			". No setting of malloc's changes that": m.Mapped,
-		"is threads' stacks; run fewer threads, or keep large buffers and deep recursion off them":                                      m.Stack,
-		"is code, static data, mapped files and shared memory; other processes may share it, and the kernel can drop what is unchanged": m.File,
+		"is threads' stacks; run fewer threads, or keep large buffers and deep recursion off them":                                m.Stack,
+		"is static data, mapped files and shared memory; other processes may share it, and the kernel can drop what is unchanged": m.File - m.Code,
 		other: m.Other,
 	}
 	blocks := "live blocks"
@@ -52,7 +52,7 @@ func (r *Report) explain(m resident.Moment) []string {
 	for i, cause := range largest(causes, 3) {
 		if sentence := units.Bytes(causes[cause]) + " " + cause + "."; i == 0 {
 			findings[0] += " " + sentence
-		} else if causes[cause] >= (m.Total-m.Live)/5 {
+		} else if causes[cause] >= (m.Total-m.Live-m.Code)/5 {
 			findings = append(findings, "Another "+sentence)
 		}
 	}

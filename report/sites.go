@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"maps"
 	"slices"
+	"strings"
 
 	"github.com/heaptape/heaptape/capture/trace"
 	"github.com/heaptape/heaptape/internal/symbols"
@@ -131,4 +132,20 @@ func framesOf(frames []symbols.Frame) (stack []Frame) {
 		stack = append(stack, Frame{f.Function, f.File, f.Line, f.Module})
 	}
 	return stack
+}
+
+// SiteName gives a call site as a person would want it: short, with its file and line or, if it has no
+// name, with its nearest caller that has one.
+func SiteName(function string, stack []Frame) string {
+	if len(stack) == 0 {
+		return function
+	}
+	name := symbols.Place(function, stack[0].File, stack[0].Line)
+	isNamed := func(f Frame) bool {
+		return !strings.Contains(f.Function, "0x") && f.Module != "" && !symbols.InRuntime(symbols.Frame{Module: f.Module})
+	}
+	if i := slices.IndexFunc(stack, isNamed); i > 0 && strings.Contains(function, "0x") {
+		name += " (under " + symbols.Abbreviate(stack[i].Function) + ")"
+	}
+	return name
 }

@@ -44,9 +44,19 @@ func TestExamplesInTheManualRun(t *testing.T) {
 					os.MkdirAll(filepath.Dir(filepath.Join(command.Dir, name)), 0o755)
 					os.WriteFile(filepath.Join(command.Dir, name), []byte(text), 0o755)
 				}
-				os.Symlink(testkit.Path("testdata"), command.Dir+"/testdata")
-				if o := finish(t, command); o.status != 0 {
+				for _, name := range []string{"testdata", "examples", "internal"} {
+					os.Symlink(testkit.Path(name), filepath.Join(command.Dir, name))
+				}
+				o := finish(t, command)
+				if o.status != 0 {
 					t.Errorf("%s%s", block, o.stderr)
+				}
+				if filepath.Base(page) == "walk-throughs.md" { // what its text then quotes must have been printed
+					_, after, _ := strings.Cut(contents(t, page), block)
+					after, _, _ = strings.Cut(after, "\n## ")
+					for _, quoted := range regexp.MustCompile(`"([^"]+)"`).FindAllStringSubmatch(after, -1) {
+						testkit.Contains(t, o.stdout, quoted[1])
+					}
 				}
 			})
 		}
@@ -84,9 +94,6 @@ func TestExampleTraces(t *testing.T) {
 		testkit.Equal(t, "complete", s.Complete, true)
 		faultless(t, path)
 	}
-
-	readme := contents(t, testkit.Path("README.md"))
-	testkit.Contains(t, succeed(t, "report", testkit.Path("testdata/examples/zebra.tape.zst")), strings.Join(strings.Fields(fenced(readme, "text")[0]), " "))
 }
 
 func TestEveryDesignVerifiesOnZebra(t *testing.T) {

@@ -73,7 +73,7 @@ func TestRunDoesTheMainJob(t *testing.T) {
 	command.Stdin = strings.NewReader("input\n")
 	o := finish(t, command)
 	testkit.Equal(t, "stdout and status", []any{o.stdout, o.status}, []any{"got input\n", 3})
-	testkit.Contains(t, o.stderr, "Findings for threads", "Realloc growers", "Size-class pressure", "Slab exhaustion", "ns/op", "go tool pprof")
+	testkit.Contains(t, o.stderr, "Findings for threads", "Growers", "Pressure", "Exhaustion", "ns/op", "go tool pprof")
 	for line := range strings.Lines(o.stderr) {
 		if utf8.RuneCountInString(line) > 101 && !strings.HasPrefix(line, "heaptape:") {
 			t.Errorf("over 100 columns: %s", line)

@@ -39,12 +39,12 @@ func (s *Splitter) take(op *blocks.Op) {
 	if s.afterGap {
 		s.older, s.afterGap = spans, false
 	}
-	m := Moment{Parts: s.split(census, spans)}
+	m := Moment{Parts: s.split(census, spans), Code: min(census.CodeBytes, census.FileBytes)}
 	s.Timeline = append(s.Timeline, m.Parts)
 	if m.Total > s.Peak.Total {
 		s.Peak = m.Parts
 	}
-	lasting := s.lasting(census.CodeBytes)
+	lasting := s.lasting(m.Code)
 	isWorst := lasting > s.worst+s.worst/8 // so few walks over all the blocks are made
 	if last || isWorst {
 		m.Pinning, m.Mapping = s.pinning(spans), map[trace.StackID]uint64{}
@@ -75,7 +75,7 @@ func (s *Splitter) lasting(code uint64) uint64 {
 			break
 		}
 	}
-	bytes := now.Mapped + now.Stack + now.Other + now.File - min(code, now.File) // these do not swell as a program ends
+	bytes := now.Mapped + now.Stack + now.Other + now.File - code // these do not swell as a program ends
 	if hasLasted {
 		bytes += kept
 	}

@@ -28,6 +28,7 @@ func (p *Parts) Add(q Parts) {
 type Moment struct {
 	Parts
 	Pinning, Mapping map[trace.StackID]uint64
+	Code             uint64 // at most this much of File
 }
 
 // A Splitter follows one process.
@@ -68,7 +69,7 @@ func New(source *blocks.Source) *Splitter {
 func (s *Splitter) Merge(other *Splitter) {
 	s.Timeline = nil
 	s.Peak.Add(other.Peak)
-	s.End = Moment{s.End.Parts, sum(s.End.Pinning, other.End.Pinning), sum(s.End.Mapping, other.End.Mapping)}
+	s.End = Moment{Parts: s.End.Parts, Pinning: sum(s.End.Pinning, other.End.Pinning), Mapping: sum(s.End.Mapping, other.End.Mapping)}
 	s.End.Add(other.End.Parts)
 	if other.worst > s.worst {
 		s.Worst, s.worst = other.Worst, other.worst

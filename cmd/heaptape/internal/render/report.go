@@ -3,7 +3,6 @@ package render
 
 import (
 	"fmt"
-	"slices"
 	"strings"
 
 	"github.com/heaptape/heaptape/cmd/heaptape/internal/page"
@@ -56,7 +55,7 @@ func summary(p *page.Page, r *report.Report) {
 	t.Row("Peak", peak)
 	t.Row("Live at the end", fmt.Sprintf("%s in %s", units.Bytes(s.LeakedBytes), units.Plural(s.LeakedBlocks, "block")))
 	if !isSampled(r) {
-		t.Row("Short-lived", units.Plural(s.ShortLivedBlocks, "block")+", freed before the thread's next allocation")
+		t.Row("Short-lived", units.Plural(s.ShortLivedBlocks, "block")+", each freed before its thread allocated another")
 	}
 	t.Row("Run", run+map[string]string{
 		"exit":   fmt.Sprintf("; exit status %d", r.Process.Status),
@@ -77,20 +76,6 @@ func summary(p *page.Page, r *report.Report) {
 
 func frame(f report.Frame) string { return symbols.Place(f.Function, f.File, f.Line) }
 
-// siteName gives a site that has no name its nearest caller that has one.
-func siteName(function string, stack []report.Frame) string {
-	if len(stack) == 0 {
-		return function
-	}
-	isNamed := func(f report.Frame) bool {
-		return !strings.Contains(f.Function, "0x") && f.Module != "" && !symbols.InRuntime(symbols.Frame{Module: f.Module})
-	}
-	if i := slices.IndexFunc(stack, isNamed); i > 0 && strings.Contains(function, "0x") {
-		return frame(stack[0]) + " (under " + page.Shorten(symbols.Abbreviate(stack[i].Function), 40) + ")"
-	}
-	return frame(stack[0])
-}
-
 // siteTable gives each site a row, with its callers on a second.
 func siteTable(p *page.Page, sites []report.Site, cells func(report.Site) []string, headers ...string) {
 	t := p.Table(append(headers, "Call site, and its callers")...)
@@ -104,11 +89,7 @@ func siteRows(t *page.Table, site report.Site, cells ...string) {
 		t.Row(append(cells, site.Function)...)
 		return
 	}
-	name := frame(site.Stack[0])
-	if site.NamedCaller != "" {
-		name += " (under " + page.Shorten(symbols.Abbreviate(site.NamedCaller), 40) + ")"
-	}
-	t.Row(append(cells, name)...)
+	t.Row(append(cells, report.SiteName(site.Function, site.Stack))...)
 	var callers string
 	for i, f := range site.Stack[1:] {
 		if f.Function == site.Stack[i].Function {

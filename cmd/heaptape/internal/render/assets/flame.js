@@ -35,6 +35,11 @@ function flameTree(model, before, { measure, folded, inverted }) {
 }
 
 const HUES = [28, 205, 135, 275, 52, 175, 330, 90, 240, 5];
+const GROUPS = {
+  module: (place) => baseName(place.module),
+  language: (place) => place.language,
+  "namespace or file": (place) => place.function.match(/^[<&]*(\w+)::/)?.[1] ?? baseName(place.file || place.module),
+};
 
 /** @type {(figure: Element, view: {model: Model, before?: Model}) => void} */
 function drawFlame(figure, { model, before }) {
@@ -42,7 +47,7 @@ function drawFlame(figure, { model, before }) {
   const controls = add(figure, "div", { class: "controls" });
   const measures = choice(controls, "Show", []);
   const folded = toggle(controls, "Fold plumbing", true), inverted = toggle(controls, "Invert", false);
-  const colouring = before ? null : choice(controls, "Colour by", ["module", "language"]);
+  const colouring = before ? null : choice(controls, "Colour by", Object.keys(GROUPS));
   const search = add(add(controls, "label", {}, "Search "), "input", { type: "search" });
   const reset = add(controls, "button", {}, "Zoom out");
   const matched = add(controls, "span", { class: "matched", "aria-live": "polite" });
@@ -54,7 +59,9 @@ function drawFlame(figure, { model, before }) {
   const unfolded = new Set();
   const figureOf = (n) => amount(measures.value, n);
   const matches = (node) => search.value && node !== root && node.place.function.toLowerCase().includes(search.value.toLowerCase());
-  const groupOf = (place) => (colouring.value === "module" ? baseName(place.module ?? "") : place.module && place.language) || "";
+  const groupOf = (place) => (place.module && GROUPS[colouring.value](place)) || "";
+  const hasOneModule = new Set(model.places.filter((place) => place.module && !place.incidental).map(GROUPS.module)).size === 1;
+  if (colouring && hasOneModule) colouring.value = "namespace or file";
 
   function describe(node) {
     if (before) return `${node.place.function}: ${node.value < node.old ? "" : "+"}${figureOf(node.value - node.old)}, from ${figureOf(node.old)} to ${figureOf(node.value)}`;
