@@ -8,7 +8,7 @@
 #include <time.h>
 #include <unistd.h>
 
-enum { PRODUCTS = 20000, CACHED_PAGES = 400, PAGE_BYTES = 6000, ORDERS_AT_ONCE = 5 };
+enum { PRODUCTS = 20000, CACHED_PAGES = 300, PAGE_BYTES = 8000, ORDERS_PER_SECOND = 1000 };
 
 struct product {
     char name[40];
@@ -77,8 +77,11 @@ static double now(void) {
 int main(int count, char **arguments) {
     load_catalogue();
     int orders = 0;
-    for (double end = now() + (count > 1 ? atof(arguments[1]) : 2); now() < end; usleep(1000))
-        for (int i = 0; i < ORDERS_AT_ONCE; i++)
-            serve_order(orders++);
+    double start = now(), seconds = count > 1 ? atof(arguments[1]) : 2;
+    for (; orders < seconds * ORDERS_PER_SECOND; orders++) {
+        while (orders > (now() - start) * ORDERS_PER_SECOND)
+            usleep(1000);
+        serve_order(orders);
+    }
     printf("served %d orders\n", orders);
 }

@@ -18,6 +18,7 @@ cp -r README.md docs include "$docs/"
 mkdir "$docs/rust"
 cp -r rust/Cargo.toml rust/src "$docs/rust/"
 cp -r testdata/examples "$docs/"
+cp examples/shop.c "$docs/examples/"
 {
   cat LICENSE
   printf '\n\n== Go\n\n'

@@ -29,7 +29,7 @@ func mainJob(t *testing.T, heaptape, path string) (home string) {
 	t.Helper()
 	home = publicDirectory(t, 0o777)
 	for _, step := range [][2]string{
-		{"run -o x.tape.zst -- /bin/ls -l /usr/bin", "Timed replay"}, {"check x.tape.zst", "ok"},
+		{"run -o x.tape.zst -- /bin/ls -l /usr/bin", "timed replay"}, {"check x.tape.zst", "ok"},
 		{"replay x.tape.zst --runs 1 --allocator glibc", "the calls reach libc.so.6"}, {"--version", "heaptape version 0."},
 	} {
 		command := exec.Command(heaptape, strings.Fields(step[0])...)

@@ -25,7 +25,7 @@ func TestEachBudgetBreaksJustAboveItsLimit(t *testing.T) {
 		end
 	`)
 	figures := map[string]int{"peak": 3e9, "allocated": 3e9 + 231, "leaked": 224, "copied": 100, "allocs": 5, "reallocs": 2, "leaked_blocks": 3, "failed": 1}
-	testkit.Equal(t, "budgets tried", len(figures), len(budgetFigures))
+	testkit.Equal(t, "budgets tried", len(figures)+len([]string{"lost", "growth"}), len(budgetFigures)) // leaks_test.go has those two
 	for name, figure := range figures {
 		at := run(t, heaptape, "report", path, "--fail-over", fmt.Sprintf("%s=%d", name, figure))
 		below := run(t, heaptape, "report", path, "--fail-over", fmt.Sprintf("%s=%d", name, figure-1))

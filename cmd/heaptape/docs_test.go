@@ -37,7 +37,7 @@ func TestExamplesInTheManualRun(t *testing.T) {
 				files := map[string]string{"server": "#!/bin/sh\nfor i in $(seq 80); do sleep 0.1; done",
 					"old.tape.zst": recorded, "web1.tape.zst": recorded, "more/a.tape.zst": recorded, "blocks/.keep": "",
 					"new.tape.zst": "heaptape-text 1\nmalloc size=8 addr=1\nfree addr=1\nend\n", "app": contents(t, app)}
-				if !strings.Contains(block, "record -o app") {
+				if !strings.Contains(block, "-o app.tape.zst -- ") {
 					files["app.tape.zst"] = recorded
 				}
 				for name, text := range files {

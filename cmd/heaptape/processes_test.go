@@ -117,5 +117,5 @@ func TestASumIsItsProcessesAddedUp(t *testing.T) {
 func TestRunReportsOnTheLargestProcess(t *testing.T) {
 	t.Parallel()
 	o := run(t, heaptape, "run", "--", "bash", "-c", "for i in {1..500}; do x=$i; done; dd if=/dev/zero of=/dev/null bs=8M count=1; true")
-	testkit.Contains(t, o.stderr, "Processes (", "Findings for dd", "The heap peaks at 8.0")
+	testkit.Contains(t, o.stderr, "--process largest", "Findings for dd", "The heap peaks at 8.0")
 }

@@ -20,7 +20,7 @@ func TestTheReadmeShowsItsFirstCommandsOutput(t *testing.T) {
 	testkit.Need(t, "cc")
 	shop := t.TempDir() + "/shop"
 	testkit.Run(t, "cc", "-g", "-o", shop, testkit.Path("examples/shop.c"))
-	o := run(t, heaptape, "run", "--", shop, "4") // longer, so that a busy machine fills its cache too
+	o := run(t, heaptape, "run", "--", shop, "6") // longer, so that a busy machine's pauses are lost in it
 	words := func(text string) string {
 		text = regexp.MustCompile(`-{3,}|<?\d[\d.,-]*( ?(%|[KMG]iB|B\b))?`).ReplaceAllString(text, "")
 		return strings.Join(strings.Fields(text), " ")
