@@ -84,7 +84,8 @@ func (c *collector) scanExiting() {
 func (c *collector) scanRunning() {
 	const tries = 20
 	for _, p := range slices.SortedFunc(maps.Values(c.processes), func(a, b *process) int { return cmp.Compare(a.id, b.id) }) {
-		if p.gone || p.execing || p.exited || len(attach.LiveThreads(int(p.pids.InProc))) == 0 {
+		tids := attach.LiveThreads(int(p.pids.InProc))
+		if p.gone || p.execing || p.exited || len(tids) == 0 || procfs.MappedInode(tids[0], rings.MemoryLink) == 0 { // another may have its pid
 			continue
 		}
 		for try := 1; ; try++ {

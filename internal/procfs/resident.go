@@ -72,7 +72,7 @@ type scanRequest struct {
 
 type scanResult struct {
 	Span
-	categories uint64
+	_ uint64 // its categories
 }
 
 const scanResults = 512
