@@ -152,7 +152,9 @@ func (c *collector) adviseOnScripts(p *process) {
 		return slices.ContainsFunc(p.stacks.mappings, func(m mapping) bool { return name.MatchString(filepath.Base(c.catalog.Module(m.module.id).Path)) })
 	}
 	var before, switches []string
+	ours := []string{"heaptape", "record", "--max-depth=1024", "--", command[0]} // an interpreter takes many frames for each call
 	switch hasHalf := slices.Contains(command, nodeSwitches[0]) && !slices.Contains(command, nodeSwitches[1]); {
+	case slices.Contains(command, "perf") || slices.Contains(command, "-Xperf"): // it ran no script, or cannot write the map
 	case runs(pythonWithPerf) && p.stacks.perfMap == nil && strings.HasPrefix(filepath.Base(command[0]), "python"):
 		before, switches = []string{"PYTHONMALLOC=malloc"}, []string{"-X", "perf"}
 	case runs(pythonWithPerf) && p.stacks.perfMap == nil:
@@ -163,6 +165,6 @@ func (c *collector) adviseOnScripts(p *process) {
 	if len(before)+len(switches) > 0 {
 		c.advised[p.executable] = true
 		c.warnings.add("the call sites in %s are the interpreter's own; for the script's functions, run: %s", filepath.Base(p.executable),
-			shell.Join(slices.Concat(before, []string{"heaptape", "record", "--", command[0]}, switches, command[1:])))
+			shell.Join(slices.Concat(before, ours, switches, command[1:])))
 	}
 }

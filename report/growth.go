@@ -171,6 +171,9 @@ func (r *Report) growthFindings() []string {
 	if others := len(r.Growth) - 1; others > 0 {
 		text += fmt.Sprintf(" With %s, that is %s an hour.", units.Plural(others, "other site"), units.Bytes(t.BytesPerHour))
 	}
+	if r.Summary.Duration < time.Minute.Microseconds() {
+		text += fmt.Sprintf(" That is from only %s of recording.", units.Microseconds(r.Summary.Duration))
+	}
 	if t.SecondsLeft > 0 {
 		text += fmt.Sprintf(" At that rate the memory limit of %s is reached in %s.", units.Bytes(t.LimitBytes), roughly(t.SecondsLeft))
 	}

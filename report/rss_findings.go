@@ -26,7 +26,7 @@ func (r *Report) explain(m resident.Moment) []string {
 	}
 	other := "is not from malloc or mmap: an allocator's own tables, or memory mapped by raw system calls"
 	if r.outcome.Gaps > 0 {
-		other = "was resident before the recording or the fork began, or is not from malloc or mmap; record from the start to explain it"
+		other = "cannot be explained, as it may hold blocks from before the fork or the recording; the parent's report, or a recording from the start, has those"
 	}
 	pinners := mostOf(r.holders(m.Pinning), m.Pinned, "the blocks of %s pin %s of it")
 	pinned := "is pinned: its pages are nearly empty, but each has a live block" + pinners +
@@ -37,7 +37,7 @@ func (r *Report) explain(m resident.Moment) []string {
 	causes := map[string]uint64{
 		pinned: m.Pinned,
 		"is free pages that the allocator keeps; " + trim: m.Free,
-		"is memory that the program maps for itself" + mostOf(r.holders(m.Mapping), m.Mapped, "%s maps %s of it") +
+		"is memory that the program maps for itself" + mostOf(r.holders(m.Mapping), m.Mapped, "the calls of %s map %s of it") +
 			". No setting of malloc's changes that": m.Mapped,
 		"is threads' stacks; run fewer threads, or keep large buffers and deep recursion off them":                                m.Stack,
 		"is static data, mapped files and shared memory; other processes may share it, and the kernel can drop what is unchanged": m.File - m.Code,

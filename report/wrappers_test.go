@@ -144,3 +144,16 @@ func TestProfilesStartAtTheSiteAndHaveValidMappings(t *testing.T) {
 		}
 	}
 }
+
+func TestScriptFunctionsOfOneNameStayApart(t *testing.T) {
+	text := "module 1 path=\"/tmp/perf-1.map\"\n"
+	for i, name := range []string{"py::load:/p/a/__init__.py", "py::load:/p/b/__init__.py", "py::save:/p/a/__init__.py", "JS:* /p/x.js:3:1"} {
+		text += fmt.Sprintf("location %[1]d module=1 address=%[1]d\nstack %[1]d location=%[1]d\nsymbol %[1]d module=1 start=%[1]d size=1 name=%[2]q\n", i+1, name)
+		text += fmt.Sprintf("malloc stack=%[1]d size=%[2]d addr=%[1]d\n", i+1, 9-i)
+	}
+	var names []string
+	for _, site := range build(t, testkit.Text(text), Options{}).Sites.Peak {
+		names = append(names, site.Function)
+	}
+	testkit.Equal(t, "sites", strings.Join(names, "; "), "load in a/__init__.py; load in b/__init__.py; save; (anonymous) in x.js")
+}

@@ -22,7 +22,7 @@ func TestEachWayToHoldMemoryIsToldApart(t *testing.T) {
 	program := testkit.Compile(t, "resident.c")
 	for _, c := range []struct{ how, part, finding string }{
 		{"pinned", "pinned", "the blocks of make_key pin 100%"}, {"free", "free", "malloc_trim(0)"}, {"trim", "", ""},
-		{"mapped", "mapped", "map_table maps 100%"}, {"fork", "mapped", "map_table maps 100%"}, {"stacks", "stack", "threads' stacks"},
+		{"mapped", "mapped", "map_table map 100%"}, {"fork", "mapped", "map_table map 100%"}, {"stacks", "stack", "threads' stacks"},
 		{"data", "file", "static data"}, {"shared", "file", "shared memory"}, {"live", "live", ""},
 	} {
 		t.Run(c.how, func(t *testing.T) {

@@ -38,7 +38,9 @@ func Abbreviate(name string) string {
 // Place gives a function's short name, with as much of its file and line as is known.
 func Place(function, file string, line int) string {
 	name, base := Abbreviate(function), filepath.Base(file)
-	if line != 0 && file != "" {
+	if line != 0 && file != "" && strings.HasSuffix(name, base) {
+		return fmt.Sprintf("%s:%d", name, line)
+	} else if line != 0 && file != "" {
 		return fmt.Sprintf("%s (%s:%d)", name, base, line)
 	} else if file != "" && !strings.HasSuffix(name, base) {
 		return fmt.Sprintf("%s (%s)", name, base)

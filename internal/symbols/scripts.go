@@ -1,9 +1,11 @@
 package symbols
 
 import (
-	"path/filepath"
+	"cmp"
 	"regexp"
+	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/heaptape/heaptape/capture/trace"
 )
@@ -34,11 +36,39 @@ func generatedFrame(name, module string) Frame {
 	}
 	f.Function, f.File = parts[1], parts[2]
 	f.Line, _ = strconv.Atoi(parts[3])
-	if f.Function == "" { // each file has some of these
-		f.Function = "(anonymous) in " + filepath.Base(f.File)
-	} else if f.Function[0] == '<' {
-		f.Function += " in " + filepath.Base(f.File)
+	f.Function = cmp.Or(f.Function, "(anonymous)")
+	return f
+}
+
+// scriptFiles returns the files that have a function of each name.
+func (t *Table) scriptFiles() map[string][]string {
+	files := map[string][]string{}
+	for module := range t.generated {
+		for _, symbol := range t.stored[module] {
+			if f := generatedFrame(symbol.Name, ""); f.Language != "" && !slices.Contains(files[f.Function], f.File) {
+				files[f.Function] = append(files[f.Function], f.File)
+			}
+		}
 	}
+	return files
+}
+
+// distinguish adds the end of its file's path to a name that other files have too, or that is no name at all.
+// Sites are told apart by their names alone.
+func (t *Table) distinguish(f Frame) Frame {
+	rivals := slices.DeleteFunc(slices.Clone(t.namesakes[f.Function]), func(file string) bool {
+		return file == f.File || isScriptLibrary(Frame{File: file}) && !isScriptLibrary(f)
+	})
+	if f.Language == "" || len(rivals) == 0 && !strings.ContainsAny(f.Function[:1], "(<") {
+		return f
+	}
+	parts := strings.Split(f.File, "/")
+	from := len(parts) - 1
+	isShared := func(other string) bool { return strings.HasSuffix("/"+other, "/"+strings.Join(parts[from:], "/")) }
+	for from > 0 && slices.ContainsFunc(rivals, isShared) {
+		from--
+	}
+	f.Function += " in " + strings.Join(parts[from:], "/")
 	return f
 }
 

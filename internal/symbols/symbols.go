@@ -49,9 +49,10 @@ type Table struct {
 	generated   map[trace.ModuleID]bool // the modules that are perf maps
 	modules     map[trace.ModuleID]*moduleFiles
 	index       *debugIndex
-	servers     *debuginfod.Client // nil unless the user has named some
-	cuts        []trace.CutReason  // by StackID; nil if no stack was cut
-	unnamed     map[string]bool    // modules with a call site that has no name
+	namesakes   map[string][]string // the files that have a script's function of each name
+	servers     *debuginfod.Client  // nil unless the user has named some
+	cuts        []trace.CutReason   // by StackID; nil if no stack was cut
+	unnamed     map[string]bool     // modules with a call site that has no name
 	warnings    []string
 
 	usedOtherFiles bool // the latest sourceFrames met split debug information, or dwz's
@@ -85,6 +86,7 @@ func New(catalog *trace.Catalog, options Options) *Table {
 	for _, list := range t.stored {
 		slices.SortStableFunc(list, func(a, b trace.Symbol) int { return cmp.Compare(a.Start, b.Start) })
 	}
+	t.namesakes = t.scriptFiles()
 	return t
 }
 
@@ -96,7 +98,7 @@ func (t *Table) Frames(id trace.LocationID) []Frame {
 	location := t.catalog.Location(id)
 	symbol := t.storedFrame(location)
 	if t.generated[location.Module] && symbol.Mangled != "" {
-		t.frames[id] = []Frame{generatedFrame(symbol.Mangled, t.catalog.Module(location.Module).Path)}
+		t.frames[id] = []Frame{t.distinguish(generatedFrame(symbol.Mangled, t.catalog.Module(location.Module).Path))}
 		return t.frames[id]
 	} else if t.generated[location.Module] {
 		location.Module = 0

@@ -121,7 +121,13 @@ func (p *Page) WriteText(w io.Writer, s Style) error {
 			out.WriteString("    " + b.Command + "\n")
 		}
 		for _, bullet := range b.Bullets {
-			s.fill(&out, "* ", bullet)
+			words, command, hasCommand := strings.Cut(bullet, ", run: ") // which must stay on one line
+			if hasCommand {
+				s.fill(&out, "* ", words+", run:")
+				out.WriteString("    " + command + "\n")
+			} else {
+				s.fill(&out, "* ", bullet)
+			}
 		}
 		for _, line := range b.Lines {
 			out.WriteString(Shorten(line, s.Width) + "\n")

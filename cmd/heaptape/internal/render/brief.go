@@ -46,7 +46,7 @@ func leadingSites(p *page.Page, r *report.Report) {
 			return
 		}
 		rows[function] = len(t.Rows)
-		t.Row(report.SiteName(function, stack), note)
+		t.Row(page.Shorten(report.SiteName(function, stack), 52), note)
 	}
 	if len(r.Growth) > 0 {
 		add(r.Growth[0].Function, r.Growth[0].Stack, "grows "+units.Bytes(r.Growth[0].BytesPerHour)+" an hour")

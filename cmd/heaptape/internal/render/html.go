@@ -2,6 +2,7 @@ package render
 
 import (
 	"bytes"
+	"cmp"
 	"compress/gzip"
 	"crypto/sha256"
 	"embed"
@@ -10,6 +11,7 @@ import (
 	"fmt"
 	"html/template"
 	"io"
+	"slices"
 	"strings"
 
 	"github.com/heaptape/heaptape/cmd/heaptape/internal/page"
@@ -79,7 +81,11 @@ func reportView(r *report.Report, tuning *report.Tuning, sources Sources) *view 
 	}
 	v.add("", with(findings))
 	if someCalls.isMet(r) || r.RSS != nil {
-		v.addFigure("timeline", "Memory over time", "Drag over a span to narrow the flame graph and the call sites to it. By keyboard, press Space at each end; Escape undoes it.")
+		caption := "Drag over a span to narrow the flame graph and the call sites to it. By keyboard, press Space at each end; Escape undoes it."
+		if isSum(r) {
+			caption = "This is what the processes held together."
+		}
+		v.addFigure("timeline", "Memory over time", caption)
 	}
 	if someCalls.isMet(r) {
 		v.addFigure("flame", "Flame graph", flameKeys)
@@ -113,7 +119,10 @@ func reportView(r *report.Report, tuning *report.Tuning, sources Sources) *view 
 // DifferenceHTML writes a comparison, with a flame graph that is coloured by the change.
 func DifferenceHTML(w io.Writer, before, after *report.Report, top int) error {
 	v, blocks := &view{}, Difference(report.Diff(before, after), top).Blocks
-	v.add("", func(p *page.Page) { p.Blocks = blocks[:2] })
+	v.add("", func(p *page.Page) {
+		p.Blocks = slices.Clone(blocks[:2])
+		p.Say("The old trace is of %s, and the new one of %s.", subject(before), subject(after))
+	})
 	v.addFigure("flame", "Flame graph", "Red has grown, and blue has shrunk. A stack is as wide as the larger of its two figures. "+flameKeys)
 	v.add("", func(p *page.Page) { p.Blocks = blocks[2:] })
 	v.data = func(mostStacks int) map[string]any {
@@ -121,6 +130,13 @@ func DifferenceHTML(w io.Writer, before, after *report.Report, top int) error {
 		return map[string]any{"before": shown(both[0]), "stacks": shown(both[1])}
 	}
 	return writePage(w, []*view{v})
+}
+
+func subject(r *report.Report) string {
+	if isSum(r) {
+		return "all its processes"
+	}
+	return fmt.Sprintf("%s (pid %d)", cmp.Or(commandLine(r.Process.Command, 70), "a program"), r.Process.PID)
 }
 
 // shown adds each place's short name.

@@ -30,7 +30,7 @@ func processes(p *page.Page, r *report.Report) {
 		return
 	}
 	p.Heading(fmt.Sprintf("Processes (%s)", units.Count(len(r.Processes))))
-	t := p.Table(">--process", ">Peak", ">Alike", ">At the end", ">Allocs", "Command")
+	t := p.Table(">--process", ">Peak", ">Alike", ">Sum at the end", ">Sum of allocs", "Command")
 	unlisted := 0
 	for i, group := range r.ProcessGroups() {
 		id := fmt.Sprint(group.Largest.ID)
@@ -43,7 +43,7 @@ func processes(p *page.Page, r *report.Report) {
 		t.Row(id, units.Bytes(group.Largest.PeakBytes), units.Count(group.Count), units.Bytes(group.LeakedBytes), units.Count(group.Allocs),
 			commandLine(group.Largest.Command, 45))
 	}
-	legend := "A row shows the largest of some like processes, and what they all had live at the end, and allocated."
+	legend := "A row stands for some like processes. Its number and its peak are those of the largest."
 	if !isSum(r) {
 		legend += " The report is on the one marked *."
 	}

@@ -11,11 +11,11 @@ var residentParts = []struct {
 	bytes         func(report.ResidentParts) uint64
 }{
 	{"Live", "blocks in use", func(p report.ResidentParts) uint64 { return p.HeapLiveBytes }},
-	{"Pinned", "the rest of the pages that they are on", func(p report.ResidentParts) uint64 { return p.HeapPinnedBytes }},
-	{"Free", "empty pages that the allocator keeps", func(p report.ResidentParts) uint64 { return p.HeapFreeBytes }},
-	{"Mapped", "the program's own anonymous mappings", func(p report.ResidentParts) uint64 { return p.MappedBytes }},
+	{"Pinned", "the rest of their pages", func(p report.ResidentParts) uint64 { return p.HeapPinnedBytes }},
+	{"Free", "empty, but kept by the allocator", func(p report.ResidentParts) uint64 { return p.HeapFreeBytes }},
+	{"Mapped", "by the program's own mmap", func(p report.ResidentParts) uint64 { return p.MappedBytes }},
 	{"Stacks", "", func(p report.ResidentParts) uint64 { return p.StackBytes }},
-	{"Files", "code, static data, mapped files and shared memory", func(p report.ResidentParts) uint64 { return p.FileBytes }},
+	{"Files", "code, data, files, shared memory", func(p report.ResidentParts) uint64 { return p.FileBytes }},
 	{"Other", "", func(p report.ResidentParts) uint64 { return p.OtherBytes }},
 	{"Total", "", func(p report.ResidentParts) uint64 { return p.TotalBytes }},
 }
