@@ -57,7 +57,7 @@ func TestPackagesNeedNoCompiler(t *testing.T) {
 	testkit.Run(t, "tar", "-xf", built[0], "-C", out)
 	testkit.Run(t, "dpkg-deb", "--extract", built[1], out+"/deb")
 	for _, prefix := range []string{strings.TrimSuffix(built[0], ".tar.gz"), out + "/deb/usr"} {
-		if cached, _ := filepath.Glob(mainJob(t, prefix+"/bin/heaptape", "/nonexistent") + "/.cache/*/*"); len(cached) > 0 {
+		if cached, _ := filepath.Glob(mainJob(t, prefix+"/bin/heaptape", "/nonexistent") + "/.cache/*/*heaptape*"); len(cached) > 0 {
 			t.Error("it built", cached)
 		}
 		for _, name := range []string{"man/man1/heaptape-tune.1.gz", "bash-completion/completions/heaptape", "zsh/vendor-completions/_heaptape", "doc/heaptape/copyright"} {

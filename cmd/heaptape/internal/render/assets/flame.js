@@ -60,8 +60,9 @@ function drawFlame(figure, { model, before }) {
   const figureOf = (n) => amount(measures.value, n);
   const matches = (node) => search.value && node !== root && node.place.function.toLowerCase().includes(search.value.toLowerCase());
   const groupOf = (place) => (place.module && GROUPS[colouring.value](place)) || "";
-  const hasOneModule = new Set(model.places.filter((place) => place.module && !place.incidental).map(GROUPS.module)).size === 1;
-  if (colouring && hasOneModule) colouring.value = "namespace or file";
+  const modules = model.places.filter((place) => place.module && !place.incidental).map(GROUPS.module).sort();
+  const isMostlyOneModule = modules.filter((module) => module === modules[modules.length >> 1]).length > 0.95 * modules.length;
+  if (colouring && isMostlyOneModule) colouring.value = "namespace or file";
 
   function describe(node) {
     if (before) return `${node.place.function}: ${node.value < node.old ? "" : "+"}${figureOf(node.value - node.old)}, from ${figureOf(node.old)} to ${figureOf(node.value)}`;
