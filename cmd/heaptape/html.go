@@ -28,7 +28,7 @@ func sweep(file io.ReadSeeker, options report.Options) (*report.Tuning, error) {
 
 // withOtherProcesses adds reports on the largest of each of a few groups, and on the sum. Each takes a pass over the trace.
 func withOtherProcesses(file io.ReadSeeker, first *report.Report, options report.Options) ([]*report.Report, error) {
-	const mostOthers = 5
+	const mostOthers, mostSummed = 5, 2000 // a sum takes memory for each process
 	var others []string
 	for _, group := range first.ProcessGroups() {
 		if p := group.Largest; (!p.Described || options.Process == "all") && p.Allocs > 0 && len(others) < mostOthers {
@@ -38,7 +38,7 @@ func withOtherProcesses(file io.ReadSeeker, first *report.Report, options report
 	reports := []*report.Report{first}
 	if len(first.Processes) < 2 || options.Thread != "" {
 		return reports, nil
-	} else if options.Process != "all" {
+	} else if options.Process != "all" && len(first.Processes) <= mostSummed {
 		others = append(others, "all")
 	}
 	for _, process := range others {

@@ -79,6 +79,7 @@ func (s *Source) Whole(wanted func(trace.ProcessID) bool, use func(Part) error) 
 		spares[i] = &mixedBatch{ops: make([]Op, 0, batchOps+1024)}
 	}
 	fill := func(batch *mixedBatch) (more bool) {
+		clear(batch.ops) // which brings it into this core's cache faster than writing it op by op would
 		batch.ops, batch.parts, more = batch.ops[:0], batch.parts[:0], true
 		for len(batch.ops) < batchOps && len(batch.parts) < batchOps && more {
 			more = reader.Scan()
