@@ -84,7 +84,8 @@ func (c *collector) sample(p *process) uint64 {
 	}
 	// The kernel's high-water mark catches a peak between samples.
 	highest, notAnonymous := status.Bytes("VmHWM"), files+status.Bytes("RssShmem")
-	if highest > p.highest {
+	const steadyFiles = 8 << 20 // if they moved by more, the peak may have been theirs
+	if highest > p.highest && max(notAnonymous, p.notAnonymous)-min(notAnonymous, p.notAnonymous) < steadyFiles {
 		p.footprint.PeakAnonymous = max(p.footprint.PeakAnonymous, highest-min(highest, max(notAnonymous, p.notAnonymous)))
 	}
 	p.highest, p.notAnonymous = highest, notAnonymous
