@@ -6,6 +6,7 @@ import (
 	"io"
 	"slices"
 
+	"github.com/heaptape/heaptape/capture/trace"
 	"github.com/heaptape/heaptape/internal/blocks"
 	"github.com/heaptape/heaptape/internal/heap"
 	"github.com/heaptape/heaptape/internal/units"
@@ -68,13 +69,34 @@ func (r *Report) samplingWarning() []string {
 		"and are left out; `heaptape resume --full` records those", units.Bytes(uint64(interval)), units.Bytes(example), units.Percent(interval.Error(example), example))}
 }
 
-func samplesOf(snapshot *heap.Snapshot, analyses []analysis) []sample {
+// A rounder makes whole numbers of a sampled trace's counts. It carries each fraction on to the stack's next
+// cell, or a thousand threads that each stand for 3.3 calls would come to 3,000.
+type rounder map[carryKey]heap.Count // modulo 2^64
+
+type carryKey struct {
+	stack  trace.StackID
+	figure string
+}
+
+func (r rounder) whole(count heap.Count, stack trace.StackID, figure string) uint64 {
+	if count%heap.One == 0 {
+		return count.Whole()
+	}
+	key := carryKey{stack, figure}
+	count += r[key]
+	r[key] = count - heap.Count(count.Whole())*heap.One
+	return count.Whole()
+}
+
+func samplesOf(snapshot *heap.Snapshot, analyses []analysis, round rounder) []sample {
 	samples := make([]sample, len(snapshot.Cells))
 	for i := range snapshot.Cells {
 		c := &snapshot.Cells[i]
 		samples[i] = sample{c.Key, Usage{
-			Allocs: c.Allocs.Whole(), Reallocs: c.Reallocs.Whole(), AllocatedBytes: c.AllocatedBytes, ShortLivedBlocks: c.ShortLived.Whole(),
-			PeakBytes: c.AtPeak.Bytes, PeakBlocks: c.AtPeak.Blocks.Whole(), LeakedBytes: c.Live.Bytes, LeakedBlocks: c.Live.Blocks.Whole(),
+			Allocs: round.whole(c.Allocs, c.Stack, "allocs"), Reallocs: round.whole(c.Reallocs, c.Stack, "reallocs"),
+			AllocatedBytes: c.AllocatedBytes, ShortLivedBlocks: c.ShortLived.Whole(),
+			PeakBytes: c.AtPeak.Bytes, PeakBlocks: round.whole(c.AtPeak.Blocks, c.Stack, "peak"),
+			LeakedBytes: c.Live.Bytes, LeakedBlocks: round.whole(c.Live.Blocks, c.Stack, "live"),
 		}}
 		for _, a := range analyses {
 			a.addUsage(c, &samples[i].Usage)

@@ -96,7 +96,7 @@ func (l *Live) begin() (*Report, *heap.Snapshot) {
 	for _, warning := range l.catalog.Warnings {
 		outcome.Warnings = append(outcome.Warnings, warning.Text)
 	}
-	r := &Report{options: l.options, summed: true, isLive: true, outcome: outcome, samples: samplesOf(sum, nil), Process: Process{Command: l.command}}
+	r := &Report{options: l.options, summed: true, isLive: true, outcome: outcome, samples: samplesOf(sum, nil, rounder{}), Process: Process{Command: l.command}}
 	outcome.Warnings = append(r.samplingWarning(), outcome.Warnings...)
 	return r, sum
 }

@@ -23,7 +23,7 @@ func newFollower(options Options, source *blocks.Source) *follower {
 // take the next, and the one after is being decoded.
 func analyse(source *blocks.Source, options Options) (*results, *blocks.Outcome, error) {
 	var working sync.WaitGroup
-	found, followers := &results{entries: map[trace.ProcessID]*ProcessUsage{}}, map[trace.ProcessID]*follower{}
+	found, followers := &results{entries: map[trace.ProcessID]*ProcessUsage{}, round: rounder{}}, map[trace.ProcessID]*follower{}
 	next, spare := new(heap.Batch), new(heap.Batch)
 	wanted := func(process trace.ProcessID) bool { return options.AnalyseAll || source.Takes(process) }
 	outcome, err := source.Whole(wanted, func(part blocks.Part) error {
@@ -60,6 +60,7 @@ type results struct {
 	snapshots []*heap.Snapshot // without their cells
 	analyses  []analysis
 	samples   []sample
+	round     rounder
 	folded    map[heap.Key]int // indexes samples
 }
 
@@ -77,7 +78,7 @@ func (found *results) finish(process trace.ProcessID, f *follower, described boo
 		return
 	}
 	snapshot := f.stats.Snapshot()
-	samples := samplesOf(snapshot, f.analyses)
+	samples := samplesOf(snapshot, f.analyses, found.round)
 	snapshot.Cells = nil
 	found.snapshots = append(found.snapshots, snapshot)
 	if len(found.snapshots) == 1 {

@@ -205,3 +205,13 @@ func TestAnExplorationKeepsItsTotalsWhenItDropsStacks(t *testing.T) {
 		testkit.Equal(t, fmt.Sprint("with ", most), []any{end, peak, changed, freedInTenths, len(e.Sites)}, []any{3500, 3600, 3500, 1, sites})
 	}
 }
+
+// At an interval of 4,096, a block of 1,500 bytes stands for 1/(1 - exp(-1500/4096)) = 3.261.
+func TestSampledCountsKeepTheirFractionsAcrossThreads(t *testing.T) {
+	text := "heaptape-text 2\norigin format=\"heaptape\" sample-interval=4096\nprocess 1 pid=1\n" + named("site")
+	for thread := 1; thread <= 100; thread++ {
+		text += fmt.Sprintf("thread %[1]d process=1\nmalloc thread=%[1]d stack=1 size=1500 addr=%[2]d\n", thread, thread<<12)
+	}
+	site := build(t, strings.NewReader(text+"end\n"), Options{}).Sites.Count[0]
+	testkit.Equal(t, "calls, and live blocks", []uint64{site.Allocs, site.LeakedBlocks}, []int{326, 326})
+}
