@@ -105,10 +105,7 @@ func (r *Report) explore(names *symbols.Table, mostStacks int, rename func(strin
 
 // measure names the measures, and returns each stack's.
 func (r *Report) measure(e *Exploration) map[trace.StackID][]uint64 {
-	types := sampleTypes
-	if r.interval() != 0 {
-		types = types[:typesWithoutSmalloc]
-	}
+	types := sampleTypes[:r.typeCount()]
 	for _, t := range types {
 		e.Measures = append(e.Measures, t.name)
 	}
@@ -176,7 +173,8 @@ func (x *explorer) add(id trace.StackID, values []uint64, keepsStack, hasRoomFor
 	}
 	node := -1
 	for _, step := range slices.Backward(steps) {
-		node = intern(x.nodes, &x.Nodes, [2]int{node, x.place(step)}, func() [2]int { return [2]int{node, x.place(step)} })
+		pair := [2]int{node, x.place(step)}
+		node = intern(x.nodes, &x.Nodes, pair, func() [2]int { return pair })
 	}
 	x.stackOf[id] = intern(x.stacks, &x.Stacks, node, func() ExploredStack {
 		newSite := func() ExploredSite { return ExploredSite{Place: x.place(steps[site]), Sizes: map[uint8]uint64{}} }

@@ -33,7 +33,16 @@ var sampleTypes = []struct {
 	{"grower_hits", "count", func(u *Usage) uint64 { return u.Hits }},
 }
 
-const typesWithoutSmalloc = 5
+// typeCount says how many of the sampleTypes a report has figures for.
+func (r *Report) typeCount() int {
+	const asInGo, withoutSmalloc = 4, 5
+	if r.isLive {
+		return asInGo
+	} else if r.interval() != 0 {
+		return withoutSmalloc
+	}
+	return len(sampleTypes)
+}
 
 // WriteProfile writes the report's call stacks as a gzipped pprof profile, whose totals are the
 // report's. The report must have come from [Build]. An empty defaultType means "peak_space".
@@ -44,11 +53,9 @@ func (r *Report) WriteProfile(w io.Writer, defaultType string) error {
 		PeriodType:        &profile.ValueType{Type: "space", Unit: "bytes"},
 		TimeNanos:         catalog.Origin.Started * 1000, DurationNanos: r.Summary.Duration * 1000,
 	}
-	types := sampleTypes
+	types := sampleTypes[:r.typeCount()]
 	if r.isLive {
-		types, p.TimeNanos = types[:4], time.Now().UnixNano()
-	} else if r.interval() != 0 {
-		types = types[:typesWithoutSmalloc]
+		p.TimeNanos = time.Now().UnixNano()
 	}
 	p.Period = max(1, int64(r.interval()))
 	for _, t := range types {
