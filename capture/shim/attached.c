@@ -36,9 +36,12 @@ struct mailbox {
     } real[MOST_NAMES]; // the functions that the shim would look up by name
     struct change changes[MOST_CHANGES];
     char command[MAX_TEXT];
-    struct pids pids; // the process may have no /proc to find these in
-    uint32_t unused;
+    struct pids pids;                // the process may have no /proc to find these in
+    _Atomic uint32_t has_every_hook; // set once the last pointer has been replaced
 } mailbox;
+
+// A fork's identity is blank until it records.
+bool was_forked_too_soon(void) { return !mailbox.has_every_hook && !shim.identity->pids.own; }
 
 void start(void) {}
 struct link_map *first_library(void) {

@@ -2,6 +2,7 @@
 #include "ring.h"
 #include "recall.h"
 #include "sampling.h"
+#include "start.h"
 
 #include <fcntl.h>
 #include <sys/mman.h>
@@ -201,6 +202,12 @@ bool refresh_ring(struct ring *ring) {
     static _Atomic uint32_t latest_window;
     if (shim.control->closed)
         return false;
+#if ATTACHED
+    if (was_forked_too_soon()) {
+        leave_recording();
+        return false;
+    }
+#endif
     if (!is_claimed(ring) && !claim(ring))
         return false;
     ring->window = window();

@@ -51,6 +51,9 @@ struct state {
 
 extern struct state shim;
 
+// Stops this process's part in the recording, which goes on for the others.
+void leave_recording(void);
+
 INLINE uint32_t window(void) { return peek(shim.control->window); }
 
 INLINE bool stands_aside(void) { return !shim.real.malloc; }

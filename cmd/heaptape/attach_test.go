@@ -159,6 +159,27 @@ func TestAttachedThreadsComeAndGo(t *testing.T) {
 	testkit.Equal(t, "markers, threads, complete", []any{len(markers(whole)), len(whole.Threads), whole.Complete}, []any{5000, 5001, true})
 }
 
+// A child that is forked between two steps of attaching has only some of the hooks.
+func TestAForkIsRecordedWholeOrNotAtAll(t *testing.T) {
+	t.Parallel()
+	g := startTarget(t, testkit.Compile(t, "attachee.c"), "breed")
+	for range 3 {
+		whole := g.attach("--duration=200ms").wait() // which demands that check finds no fault
+		testkit.Equal(t, "later forks are recorded", len(whole.Processes) > 1, true)
+	}
+}
+
+func TestAForkThatIsBeingRecordedIsRefused(t *testing.T) {
+	t.Parallel()
+	g := startTarget(t, testkit.Compile(t, "attachee.c"))
+	a := g.attach()
+	g.order("hm")
+	child := fmt.Sprint(procfs.Children(g.pid)[0])
+	testkit.Contains(t, run(t, heaptape, "attach", "--duration=1ms", child).stderr, "another heaptape is recording it")
+	g.order("m")
+	testkit.Equal(t, "markers", len(markers(a.stop())), 200)
+}
+
 func TestAttachEndsWithItsTimeOrItsProgram(t *testing.T) {
 	t.Parallel()
 	g := startTarget(t, testkit.Compile(t, "attachee.c"))

@@ -1,7 +1,7 @@
 // attachee [ACTIVITY...]: a process to attach to, which fails if it notices. The first activity has
 // the first thread, and each other a thread of its own. With none, the first thread takes commands:
-// m marks 100 blocks, p has the plugin mark 3, f has a fork, t has new threads, and x execs.
-// It says "ready" once, and "done" after each command.
+// m marks 100 blocks, p has the plugin mark 3, f has a fork, h hands over to a fork, t has new
+// threads, and x execs. It says "ready" once, and "done" after each command.
 #include "marker.h"
 
 #include <dlfcn.h>
@@ -41,6 +41,8 @@ static void obey(void) {
                 mark(100), _exit(0);
             expect_success(child);
         }
+        if (command == 'h' && fork() != 0)
+            pause();
         if (command == 'x')
             execl("/proc/self/exe", "attachee", NULL);
     }
@@ -64,6 +66,21 @@ static void churn(void) {
 static void load(void) {
     for (;; usleep(300))
         use_plugin();
+}
+
+// So many pointers take heaptape many steps to replace. libc's own pointer to malloc comes later.
+void (*pointers_to_free[2000])(void *) = {[0 ... 1999] = free};
+
+// Each child has libc allocate, and frees the block itself.
+static void breed(void) {
+    signal(SIGCHLD, SIG_IGN);
+    for (;; usleep(2000)) {
+        if (fork() != 0)
+            continue;
+        for (int i = 0; i < 10; i++, usleep(20000))
+            free(keep(strdup(program_invocation_name)));
+        _exit(0);
+    }
 }
 
 static void spawn(void) {
@@ -147,10 +164,10 @@ static void *perform(void *name) {
     static const struct {
         const char *name;
         void (*run)(void);
-    } activities[] = {{"obey", obey},   {"churn", churn},           {"load", load},
-                      {"spawn", spawn}, {"registers", registers},   {"epoll", epoll},
-                      {"nap", nap},     {"sigwait", sigwait_timed}, {"receive", receive},
-                      {"stuck", stuck}};
+    } activities[] = {
+        {"obey", obey},           {"churn", churn}, {"load", load},  {"spawn", spawn},
+        {"registers", registers}, {"epoll", epoll}, {"nap", nap},    {"sigwait", sigwait_timed},
+        {"receive", receive},     {"stuck", stuck}, {"breed", breed}};
     for (size_t i = 0; i < sizeof activities / sizeof *activities; i++)
         if (!strcmp(name, activities[i].name))
             activities[i].run();

@@ -4,6 +4,7 @@
 //  2. Borrow one thread, wherever it is (thread_amd64.go), to map the shim (image.go) and the rings.
 //  3. Make the allocators' symbols name the shim's stubs, so that whatever is bound from now on comes to it.
 //  4. Replace each pointer to those allocators that is in some module's data already (modules.go).
+//  5. Tell the shim that all are replaced. It leaves out any child that was forked sooner.
 //
 // Each step leaves the process whole, and so does heaptape's death in the middle of one. The shim
 // stays for good, as a thread may be inside it, or have kept a pointer to it. A later attach uses it again.
@@ -116,7 +117,10 @@ func (p *Process) Close() { p.memory.Close() }
 // Attach sends the process's calls to the shim, and returns the rings, with recording off.
 func (p *Process) Attach() (*rings.Memory, error) {
 	if p.image.base != 0 { // a heaptape that was killed leaves its hooks in
-		if err := cmp.Or(p.closeLastRecording(), p.fillMailbox(), p.Detach()); err != nil {
+		if err := p.closeLastRecording(); err != nil {
+			return nil, err
+		}
+		if err := cmp.Or(p.fillMailbox(), p.Detach()); err != nil {
 			return nil, err
 		}
 	}
@@ -135,6 +139,9 @@ func (p *Process) Attach() (*rings.Memory, error) {
 	replacements, err := p.addHooks(entries)
 	if err == nil {
 		err = p.redirect(modules, replacements, 0, p.image.address("heaptape_wrap"))
+	}
+	if err == nil {
+		err = p.write(p.image.mailbox(hasEveryHookOffset), uint32(1))
 	}
 	if err != nil {
 		memory.Shut()
@@ -241,6 +248,13 @@ func (p *Process) closeLastRecording() error {
 	var control uint64
 	if err := p.read(p.image.address("shim"), &control); err != nil {
 		return err
+	}
+	if rings.IsInProgress(p.memory, control) { // so this is a fork of the process that it began with
+		var hasEveryHook uint32
+		if p.read(p.image.mailbox(hasEveryHookOffset), &hasEveryHook); hasEveryHook != 0 {
+			return errors.New("another heaptape is recording it, as a child of the process that it attached to; stop that one first")
+		}
+		return nil // it was forked too soon to take part
 	}
 	for offset, value := range rings.Closing() {
 		if err := p.write(control+offset, value); err != nil {

@@ -49,13 +49,16 @@ type mailbox struct {
 		Name    [24]byte
 		Address uint64
 	}
-	Changes [mostChanges]change
-	Command [8192]byte
-	PIDs    rings.PIDs
-	_       uint32
+	Changes      [mostChanges]change
+	Command      [8192]byte
+	PIDs         rings.PIDs
+	HasEveryHook uint32
 }
 
-const changesOffset = uint64(unsafe.Offsetof(mailbox{}.Changes))
+const (
+	changesOffset      = uint64(unsafe.Offsetof(mailbox{}.Changes))
+	hasEveryHookOffset = uint64(unsafe.Offsetof(mailbox{}.HasEveryHook))
+)
 
 // named are the functions of glibc's, besides the allocator's, for which the shim has its own.
 // None may block, as neither a debugger nor a cancelled thread could unwind through the shim's frame.

@@ -1,8 +1,10 @@
 package rings
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"runtime"
 	"sync/atomic"
@@ -128,6 +130,17 @@ func (m *Memory) Close() {
 func (m *Memory) Empty() {
 	page := int64(os.Getpagesize())
 	unix.Fallocate(int(m.File.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, page, memorySize-page)
+}
+
+// IsInProgress says whether the recording whose memory lies at an address in some process is open, and its recorder alive.
+func IsInProgress(process io.ReaderAt, address uint64) bool {
+	word := func(offset uintptr) uint32 {
+		var contents [4]byte
+		process.ReadAt(contents[:], int64(address)+int64(offset))
+		return binary.NativeEndian.Uint32(contents[:])
+	}
+	recorder := word(unsafe.Offsetof(control{}.recorder))
+	return word(unsafe.Offsetof(control{}.closed)) == 0 && recorder != 0 && recorder&futexOwnerDied == 0
 }
 
 // Closing returns what to write, and how far from the start, to end a recording whose recorder has died.
