@@ -142,6 +142,12 @@ var (
 	nodeSwitches   = []string{"--perf-basic-prof", "--interpreted-frames-native-stack"}
 )
 
+// asksForPerf says whether a command has Python's switch, in either spelling.
+func asksForPerf(command []string) bool {
+	line := strings.Join(command, "\x00") + "\x00"
+	return strings.Contains(line, "\x00-X\x00perf\x00") || strings.Contains(line, "\x00-Xperf\x00")
+}
+
 // adviseOnScripts gives the command that would name a script's functions, once for each interpreter.
 func (c *collector) adviseOnScripts(p *process) {
 	command := c.catalog.Process(p.id).Command
@@ -154,7 +160,7 @@ func (c *collector) adviseOnScripts(p *process) {
 	var before, switches []string
 	ours := []string{"heaptape", "record", "--max-depth=1024", "--", command[0]} // an interpreter takes many frames for each call
 	switch hasHalf := slices.Contains(command, nodeSwitches[0]) && !slices.Contains(command, nodeSwitches[1]); {
-	case slices.Contains(command, "perf") || slices.Contains(command, "-Xperf"): // it ran no script, or cannot write the map
+	case asksForPerf(command): // it ran no script, or cannot write the map
 	case runs(pythonWithPerf) && p.stacks.perfMap == nil && strings.HasPrefix(filepath.Base(command[0]), "python"):
 		before, switches = []string{"PYTHONMALLOC=malloc"}, []string{"-X", "perf"}
 	case runs(pythonWithPerf) && p.stacks.perfMap == nil:

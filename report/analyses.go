@@ -26,6 +26,7 @@ type analysis interface {
 }
 
 // analyses lists them all. A new one is a file with its start function, and a line here.
+// A start function returns nil if the trace or the options leave it nothing to do.
 var analyses = []struct {
 	name           string
 	needsEveryCall bool
@@ -34,7 +35,6 @@ var analyses = []struct {
 	{"smalloc", true, startSmalloc},
 	{"rss", true, startRSS},
 	{"growth", false, startGrowth},
-	{"lifetimes", false, startLifetimes},
 }
 
 // startAnalyses starts those that the options ask for, and no others.
@@ -48,8 +48,12 @@ func (o Options) startAnalyses(source *blocks.Source) (started []analysis, err e
 		one, err := a.start(o, source)
 		if err != nil {
 			return nil, err
+		} else if one != nil {
+			started = append(started, one)
 		}
-		started = append(started, one)
+	}
+	if o.explore {
+		started = append(started, startLifetimes(source))
 	}
 	for _, name := range o.Analyses {
 		if !slices.Contains(names, name) {

@@ -6,60 +6,25 @@ import (
 	"slices"
 
 	"github.com/heaptape/heaptape/capture/trace"
+	"github.com/heaptape/heaptape/internal/explored"
 	"github.com/heaptape/heaptape/internal/symbols"
 	"github.com/heaptape/heaptape/report/internal/history"
 )
 
-// An Exploration holds a report's stacks, for a viewer to sum in its own ways. Its parts refer to each other by index.
-type Exploration struct {
-	Measures []string `json:"measures"` // a profile's sample types, and "calls"
-	Places   []Place  `json:"places"`   // on the stacks
-	// Nodes holds pairs: a node's caller, or -1, and its place. A stack is known by its innermost node.
-	Nodes  [][2]int        `json:"nodes"`
-	Stacks []ExploredStack `json:"stacks"` // whose values add up to the report's totals
-	Sites  []ExploredSite  `json:"sites"`  // of those
-
-	Start     int64 `json:"start_us"` // of the first span
-	SpanWidth int64 `json:"span_us"`  // of each
-	Spans     int   `json:"spans"`    // zero for a sum of processes, and for a trace with no times
-}
-
-// A Place is a frame as a viewer shows it.
-type Place struct {
-	Frame
-	Language   string `json:"language"`   // a guess
-	Incidental bool   `json:"incidental"` // it is plumbing, or what runs the program's threads and tasks
-}
-
-// An ExploredStack is one stack, or all the lighter ones of a site.
-type ExploredStack struct {
-	Node   int      `json:"node"`   // its innermost
-	Site   int      `json:"site"`   // its call site
-	Values []uint64 `json:"values"` // for each of the Measures
-	// Changes has four numbers for each span in which it was active: the span, how many more bytes it then held,
-	// its calls, and the bytes that it allocated.
-	Changes []int64 `json:"changes"`
-}
-
-// An ExploredSite holds what is not kept for each stack.
-type ExploredSite struct {
-	Place        int              `json:"place"`          // in its heaviest stack
-	Sizes        map[uint8]uint64 `json:"sizes"`          // allocating calls, by the log2 of the power of two that holds the size
-	Lifetimes    Lifetimes        `json:"lifetimes"`      // of its freed blocks
-	BytesPerHour uint64           `json:"bytes_per_hour"` // if it grows
-	HeldBy       *Path            `json:"held_by"`        // if that is known
-}
-
 const otherStacks, otherSites = "(lighter stacks)", "(other sites)"
 
-// Explore keeps the heaviest stacks up to a number, and a quarter as many sites. It has spans and lifetimes
-// if the report was built with Options.Explore.
-func (r *Report) Explore(mostStacks int) *Exploration {
-	return r.explore(r.names, mostStacks, func(function string) string { return function })
+func init() {
+	explored.Prepare = func(options any) { options.(*Options).explore = true }
+	explored.Of = func(report any, mostStacks int) *explored.Report {
+		r := report.(*Report)
+		return r.explore(r.names, mostStacks, func(function string) string { return function })
+	}
+	explored.OfBoth = func(before, after any, mostStacks int) [2]*explored.Report {
+		return exploreBoth(before.(*Report), after.(*Report), mostStacks)
+	}
 }
 
-// ExploreBoth names the frames of two reports as [Diff] does, so that their stacks can be matched.
-func ExploreBoth(before, after *Report, mostStacks int) (both [2]*Exploration) {
+func exploreBoth(before, after *Report, mostStacks int) (both [2]*explored.Report) {
 	reports := [2]*Report{before, after}
 	for side, r := range reports {
 		other := reports[1-side]
@@ -71,7 +36,7 @@ func ExploreBoth(before, after *Report, mostStacks int) (both [2]*Exploration) {
 }
 
 type explorer struct {
-	*Exploration
+	*explored.Report
 	names  *symbols.Table
 	rename func(string) string
 
@@ -82,29 +47,25 @@ type explorer struct {
 	stackOf map[trace.StackID]int
 }
 
-func (r *Report) explore(names *symbols.Table, mostStacks int, rename func(string) string) *Exploration {
-	x := &explorer{&Exploration{Stacks: []ExploredStack{}}, names, rename, map[symbols.Step]int{}, map[[2]int]int{}, map[int]int{}, map[string]int{}, map[trace.StackID]int{}}
-	values := r.measure(x.Exploration)
+func (r *Report) explore(names *symbols.Table, mostStacks int, rename func(string) string) *explored.Report {
+	x := &explorer{&explored.Report{Stacks: []explored.Stack{}}, names, rename, map[symbols.Step]int{}, map[[2]int]int{}, map[int]int{}, map[string]int{}, map[trace.StackID]int{}}
+	values := r.measure(x.Report)
 	for rank, id := range heaviestFirst(values) {
 		x.add(id, values[id], rank < mostStacks, len(x.Sites) < mostStacks/4)
 	}
 	for _, s := range r.samples {
 		x.Sites[x.Stacks[x.stackOf[s.Stack]].Site].Sizes[s.Bucket] += s.Allocs + s.Reallocs
 	}
-	for id, stack := range x.stackOf {
-		if int(id) < len(r.lifetimes) {
-			x.Sites[x.Stacks[stack].Site].Lifetimes.add(r.lifetimes[id])
-		}
-	}
+	x.addLifetimes(r.lifetimes)
 	x.addLeaks(r)
-	if i := slices.IndexFunc(r.Processes, func(p ProcessUsage) bool { return p.Described }); i >= 0 && !r.summed && r.options.Explore {
+	if i := slices.IndexFunc(r.Processes, func(p ProcessUsage) bool { return p.Described }); i >= 0 && !r.summed && r.options.explore {
 		x.addHistory(r.Processes[i].history)
 	}
-	return x.Exploration
+	return x.Report
 }
 
 // measure names the measures, and returns each stack's.
-func (r *Report) measure(e *Exploration) map[trace.StackID][]uint64 {
+func (r *Report) measure(e *explored.Report) map[trace.StackID][]uint64 {
 	types := sampleTypes[:r.typeCount()]
 	for _, t := range types {
 		e.Measures = append(e.Measures, t.name)
@@ -176,9 +137,16 @@ func (x *explorer) add(id trace.StackID, values []uint64, keepsStack, hasRoomFor
 		pair := [2]int{node, x.place(step)}
 		node = intern(x.nodes, &x.Nodes, pair, func() [2]int { return pair })
 	}
-	x.stackOf[id] = intern(x.stacks, &x.Stacks, node, func() ExploredStack {
-		newSite := func() ExploredSite { return ExploredSite{Place: x.place(steps[site]), Sizes: map[uint8]uint64{}} }
-		return ExploredStack{Node: node, Site: intern(x.sites, &x.Sites, function, newSite), Changes: []int64{}}
+	x.stackOf[id] = intern(x.stacks, &x.Stacks, node, func() explored.Stack {
+		newSite := func() explored.Site {
+			made := explored.Site{Place: x.place(steps[site]), Sizes: map[uint8]uint64{}}
+			if id != 0 && function != otherSites {
+				frames, _ := x.names.FromSite(id)
+				made.Under = symbols.Abbreviate(symbols.NamedCaller(framesOf(frames)))
+			}
+			return made
+		}
+		return explored.Stack{Node: node, Site: intern(x.sites, &x.Sites, function, newSite), Changes: []int64{}}
 	})
 	stack := &x.Stacks[x.stackOf[id]]
 	stack.Values = sumOf(stack.Values, values)
@@ -195,17 +163,32 @@ func intern[Key comparable, Entry any](indexes map[Key]int, list *[]Entry, key K
 }
 
 func (x *explorer) place(s symbols.Step) int {
-	return intern(x.places, &x.Places, s, func() Place {
-		return Place{Frame{x.rename(s.Function), s.File, s.Line, s.Module}, symbols.LanguageOf(s.Frame), s.Incidental}
+	return intern(x.places, &x.Places, s, func() explored.Place {
+		return explored.Place{Function: x.rename(s.Function), File: s.File, Line: s.Line, Module: s.Module,
+			Language: symbols.LanguageOf(s.Frame), Incidental: s.Incidental}
 	})
 }
 
+func (x *explorer) addLifetimes(byStack []lifetimes) {
+	bySite := make([]lifetimes, len(x.Sites))
+	for id, stack := range x.stackOf {
+		if int(id) < len(byStack) {
+			bySite[x.Stacks[stack].Site].add(byStack[id])
+		}
+	}
+	for site, counts := range bySite {
+		for decade, count := range counts {
+			x.Sites[site].Lifetimes[decade] = count.Whole()
+		}
+	}
+}
+
 func (x *explorer) addLeaks(r *Report) {
-	site := func(function string) *ExploredSite {
+	site := func(function string) *explored.Site {
 		if i, known := x.sites[function]; known {
 			return &x.Sites[i]
 		}
-		return &ExploredSite{}
+		return &explored.Site{}
 	}
 	if r.Lost != nil {
 		for _, fate := range slices.Concat(r.Lost.Sites, r.Lost.ReachableSites) {
@@ -214,7 +197,10 @@ func (x *explorer) addLeaks(r *Report) {
 	}
 	for _, g := range r.Growth {
 		s := site(g.Function)
-		s.BytesPerHour, s.HeldBy = g.BytesPerHour, cmp.Or(g.HeldBy, s.HeldBy)
+		s.BytesPerHour = g.BytesPerHour
+		if g.HeldBy != nil {
+			s.HeldBy = g.HeldBy
+		}
 	}
 }
 
@@ -223,6 +209,7 @@ func (x *explorer) addHistory(h *history.History) {
 		return
 	}
 	x.Start, x.SpanWidth, x.Spans = h.Start, h.Width, len(h.Spans)
+	round := rounder{}
 	for i, span := range h.Spans {
 		for _, c := range span.Changes {
 			changes := &x.Stacks[x.stackOf[c.Stack]].Changes
@@ -230,7 +217,7 @@ func (x *explorer) addHistory(h *history.History) {
 				*changes = append(*changes, int64(i), 0, 0, 0)
 			}
 			latest := (*changes)[len(*changes)-4:]
-			latest[1], latest[2], latest[3] = latest[1]+c.Live, latest[2]+int64(c.Calls), latest[3]+int64(c.Allocated)
+			latest[1], latest[2], latest[3] = latest[1]+c.Live, latest[2]+int64(round.whole(c.Calls, c.Stack, "calls")), latest[3]+int64(c.Allocated)
 		}
 	}
 }

@@ -40,7 +40,7 @@ type growthAnalysis struct {
 }
 
 func startGrowth(o Options, source *blocks.Source) (analysis, error) {
-	return growthAnalysis{&history.History{KeepsCalls: o.Explore && !source.Sums()}, source.Interval()}, nil
+	return growthAnalysis{&history.History{KeepsCalls: o.explore && !source.Sums()}, source.Interval()}, nil
 }
 
 func (a growthAnalysis) Add(batch *heap.Batch)     { a.History.Add(batch, a.interval) }
@@ -161,7 +161,7 @@ func (r *Report) growthFindings() []string {
 		return nil
 	}
 	g, t := r.Growth[0], r.Trend
-	text := fmt.Sprintf("%s keeps growing, by %s an hour, and holds %s so far", SiteName(g.Function, g.Stack), units.Bytes(g.BytesPerHour), units.Bytes(g.Bytes))
+	text := fmt.Sprintf("%s keeps growing, by %s an hour, and holds %s so far", symbols.SiteName(g.Function, g.Stack), units.Bytes(g.BytesPerHour), units.Bytes(g.Bytes))
 	if 2*g.LostBytes > g.Bytes {
 		text += ", which the program has lost"
 	} else if g.HeldBy != nil {

@@ -222,7 +222,7 @@ func (r *Report) lostFindings() (found []string) {
 	if l := r.Lost; l != nil && l.lostBlocks() > 0 {
 		worst := l.Sites[0]
 		found = append(found, fmt.Sprintf("%s in %s is lost: the program has no way left to reach it; %s allocated %s of that.",
-			units.Bytes(l.lostBytes()), units.Plural(l.lostBlocks(), "block"), SiteName(worst.Function, worst.Stack), units.Percent(worst.lostBytes(), l.lostBytes())))
+			units.Bytes(l.lostBytes()), units.Plural(l.lostBlocks(), "block"), symbols.SiteName(worst.Function, worst.Stack), units.Percent(worst.lostBytes(), l.lostBytes())))
 	} else if l != nil && l.SuppressedBytes > 0 {
 		found = append(found, fmt.Sprintf("No block is lost, apart from %s that is suppressed.", units.Bytes(l.SuppressedBytes)))
 	} else if l != nil {

@@ -26,8 +26,6 @@ type Options struct {
 	// Analyses names what to work out besides the totals, the sites and the timeline. There are
 	// "smalloc", "rss" and "growth". Nil means all. One that is left out costs nothing, and its fields stay zero.
 	Analyses []string
-	// Explore keeps what [Report.Explore] needs for its spans and its lifetimes, which takes more memory.
-	Explore bool
 	// AnalyseAll runs them on every process, whichever is described, to fill in Report.Processes.
 	AnalyseAll bool
 	Smalloc    core.Config // the rules to model
@@ -44,6 +42,8 @@ type Options struct {
 
 	// KeepPlumbing makes a profile's stacks start at the call to the allocator, and not at the call site.
 	KeepPlumbing bool
+
+	explore bool // see explored.Prepare
 }
 
 func (o Options) selection() blocks.Selection {
@@ -93,7 +93,7 @@ type Report struct {
 	sites   *siteIndex
 
 	rssFindings []string
-	lifetimes   []Lifetimes // by StackID
+	lifetimes   []lifetimes // by StackID
 	lostByStack map[trace.StackID]uint64
 	verdicts    map[trace.ProcessID][]trace.Verdict // of each process's last scan, if that could be made
 	doubts      []string                            // that came up on the way

@@ -11,6 +11,7 @@ import (
 	"github.com/google/pprof/profile"
 	"github.com/heaptape/heaptape/capture/trace"
 	"github.com/heaptape/heaptape/core"
+	"github.com/heaptape/heaptape/internal/explored"
 	"github.com/heaptape/heaptape/internal/testkit"
 )
 
@@ -189,9 +190,9 @@ func TestAnExplorationKeepsItsTotalsWhenItDropsStacks(t *testing.T) {
 		text += fmt.Sprintf("location %[1]d address=%[1]d\nstack %[2]d caller=1 location=%[1]d\nstack %[3]d caller=%[2]d location=%[4]d\n", i, 2*i-5, 2*i-4, 2+i%3)
 		text += fmt.Sprintf("malloc stack=%d size=100 addr=%d time=%d\n", 2*i-4, i, 1000*i)
 	}
-	r := build(t, testkit.Text(text+"free addr=6 time=56000"), Options{Explore: true})
+	r := build(t, testkit.Text(text+"free addr=6 time=56000"), Options{explore: true})
 	for most, sites := range map[int]int{1000: 3, 12: 3, 4: 2} {
-		e := r.Explore(most)
+		e := explored.Of(r, most)
 		var end, peak, changed, freedInTenths uint64
 		for _, stack := range e.Stacks {
 			end, peak = end+stack.Values[slices.Index(e.Measures, "inuse_space")], peak+stack.Values[slices.Index(e.Measures, "peak_space")]

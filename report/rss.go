@@ -39,34 +39,24 @@ type Holder struct {
 	Stack    []Frame `json:"stack"`    // the one with the most, from the site outwards
 }
 
-// rssAnalysis does nothing on a trace with no censuses, or on only some of a process's blocks.
 type rssAnalysis struct{ *resident.Splitter }
 
+// startRSS needs censuses, and all of a process's blocks.
 func startRSS(o Options, source *blocks.Source) (analysis, error) {
 	if source.PageSize() == 0 || o.From != 0 || o.Thread != "" {
-		return rssAnalysis{}, nil
+		return nil, nil
 	}
 	return rssAnalysis{resident.New(source)}, nil
 }
 
-func (a rssAnalysis) Add(batch *heap.Batch) {
-	if a.Splitter != nil {
-		a.Splitter.Add(batch.Ops)
-	}
-}
-
+func (a rssAnalysis) Add(batch *heap.Batch)     { a.Splitter.Add(batch.Ops) }
 func (rssAnalysis) Finish()                     {}
 func (rssAnalysis) addUsage(*heap.Cell, *Usage) {}
 func (rssAnalysis) addTotals(*ProcessUsage)     {}
-
-func (a rssAnalysis) merge(other analysis) {
-	if a.Splitter != nil {
-		a.Merge(other.(rssAnalysis).Splitter)
-	}
-}
+func (a rssAnalysis) merge(other analysis)      { a.Merge(other.(rssAnalysis).Splitter) }
 
 func (a rssAnalysis) describe(r *Report) {
-	if a.Splitter == nil || a.Peak.Total == 0 {
+	if a.Peak.Total == 0 {
 		return
 	}
 	r.RSS = &Resident{Peak: partsOf(a.Peak), End: partsOf(a.End.Parts), Timeline: []ResidentParts{},

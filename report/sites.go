@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"maps"
 	"slices"
-	"strings"
 
 	"github.com/heaptape/heaptape/capture/trace"
 	"github.com/heaptape/heaptape/internal/symbols"
@@ -98,7 +97,7 @@ func (x *siteIndex) top(measure func(*Usage) rank) []Site {
 		})
 		site := Site{Function: entry.function, Usage: entry.Usage}
 		site.Stack, site.Via = x.stack(heaviest)
-		site.NamedCaller = x.namedCaller(heaviest)
+		site.NamedCaller = symbols.NamedCaller(site.Stack)
 		sites = append(sites, site)
 	}
 	return sites
@@ -113,39 +112,9 @@ func (x *siteIndex) stack(id trace.StackID) (stack []Frame, via string) {
 	return framesOf(frames), via
 }
 
-// namedCaller is empty if the site has a name itself.
-func (x *siteIndex) namedCaller(id trace.StackID) string {
-	if id == 0 {
-		return ""
-	}
-	frames, _ := x.names.FromSite(id)
-	if frames[0].Mangled != "" {
-		return ""
-	} else if i := slices.IndexFunc(frames, func(f symbols.Frame) bool { return f.Mangled != "" && !symbols.InRuntime(f) }); i > 0 {
-		return frames[i].Function
-	}
-	return ""
-}
-
 func framesOf(frames []symbols.Frame) (stack []Frame) {
 	for _, f := range frames {
 		stack = append(stack, Frame{f.Function, f.File, f.Line, f.Module})
 	}
 	return stack
-}
-
-// SiteName gives a call site as a person would want it: short, with its file and line or, if it has no
-// name, with its nearest caller that has one.
-func SiteName(function string, stack []Frame) string {
-	if len(stack) == 0 {
-		return function
-	}
-	name := symbols.Place(function, stack[0].File, stack[0].Line)
-	isNamed := func(f Frame) bool {
-		return !strings.Contains(f.Function, "0x") && f.Module != "" && !symbols.InRuntime(symbols.Frame{Module: f.Module})
-	}
-	if i := slices.IndexFunc(stack, isNamed); i > 0 && strings.Contains(function, "0x") {
-		name += " (under " + symbols.Abbreviate(stack[i].Function) + ")"
-	}
-	return name
 }

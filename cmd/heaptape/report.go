@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/heaptape/heaptape/cmd/heaptape/internal/render"
+	"github.com/heaptape/heaptape/internal/explored"
 	"github.com/heaptape/heaptape/report"
 	"github.com/spf13/cobra"
 )
@@ -105,7 +106,9 @@ func reportCommand() *cobra.Command {
 			} else if isPage && sections != nil || !isPage && withSource {
 				return errors.New("--source is for the HTML page, and --section for the other formats")
 			}
-			options.Explore = isPage
+			if isPage {
+				explored.Prepare(&options)
+			}
 			books := ledger{budgets, options.Process == "all"}
 			options.AnalyseAll = books.needsEveryModel() || books.has("growth")
 			var r *report.Report

@@ -5,7 +5,6 @@
 package heap
 
 import (
-	"math"
 	"math/bits"
 
 	"github.com/heaptape/heaptape/capture/trace"
@@ -147,7 +146,7 @@ func (s *Stats) amount(size uint64) Amount {
 }
 
 func (s *Stats) weighed(size uint64) Amount {
-	return Amount{Count(math.Round(s.Interval.Weight(size) * float64(One))), s.Interval.Scale(size, size)}
+	return Amount{Blocks(s.Interval, size), s.Interval.Scale(size, size)}
 }
 
 func (s *Stats) alloc(op *blocks.Op, step *Step, t *thread) {

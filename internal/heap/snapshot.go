@@ -2,9 +2,11 @@ package heap
 
 import (
 	"cmp"
+	"math"
 	"slices"
 
 	"github.com/heaptape/heaptape/capture/trace"
+	"github.com/heaptape/heaptape/internal/blocks"
 )
 
 // A Count is a number of blocks or calls. It has a fraction, since a sampled block stands for no
@@ -13,6 +15,11 @@ type Count uint64
 
 // One is a Count of 1.
 const One Count = 1 << 16
+
+// Blocks returns how many a block of some size stands for.
+func Blocks(interval blocks.Interval, size uint64) Count {
+	return Count(math.Round(interval.Weight(size) * float64(One)))
+}
 
 // Whole rounds a Count.
 func (c Count) Whole() uint64 { return uint64((c + One/2) / One) }

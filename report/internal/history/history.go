@@ -37,9 +37,9 @@ type Span struct {
 type Change struct {
 	Stack     trace.StackID
 	Reallocs  bool
-	Calls     uint64 // that allocate; in a sampled trace, an estimate
-	Allocated uint64 // bytes
-	Live      int64  // how many more bytes it holds than before
+	Calls     heap.Count // that allocate
+	Allocated uint64     // bytes
+	Live      int64      // how many more bytes it holds than before
 }
 
 // Add takes the next operations.
@@ -61,9 +61,9 @@ func (h *History) Add(batch *heap.Batch, interval blocks.Interval) {
 			continue
 		}
 		h.open.Calls++
-		size, oldSize, calls := op.Size, op.OldSize, uint64(1)
+		size, oldSize, calls := op.Size, op.OldSize, heap.One
 		if interval != 0 {
-			size, oldSize, calls = interval.Scale(size, size), interval.Scale(oldSize, oldSize), interval.Scale(1, size)
+			size, oldSize, calls = interval.Scale(size, size), interval.Scale(oldSize, oldSize), heap.Blocks(interval, size)
 		}
 		if !op.Kind.Begins() {
 			h.change(batch.Steps[i].OldStack).Live -= int64(oldSize)

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/heaptape/heaptape/cmd/heaptape/internal/page"
+	"github.com/heaptape/heaptape/internal/symbols"
 	"github.com/heaptape/heaptape/internal/units"
 	"github.com/heaptape/heaptape/replay"
 	"github.com/heaptape/heaptape/report"
@@ -46,7 +47,7 @@ func leadingSites(p *page.Page, r *report.Report) {
 			return
 		}
 		rows[function] = len(t.Rows)
-		t.Row(page.Shorten(report.SiteName(function, stack), 52), note)
+		t.Row(page.Shorten(symbols.SiteName(function, stack), 52), note)
 	}
 	if len(r.Growth) > 0 {
 		add(r.Growth[0].Function, r.Growth[0].Stack, "grows "+units.Bytes(r.Growth[0].BytesPerHour)+" an hour")

@@ -15,6 +15,7 @@ import (
 	"strings"
 
 	"github.com/heaptape/heaptape/cmd/heaptape/internal/page"
+	"github.com/heaptape/heaptape/internal/explored"
 	"github.com/heaptape/heaptape/internal/printable"
 	"github.com/heaptape/heaptape/internal/symbols"
 	"github.com/heaptape/heaptape/internal/units"
@@ -110,7 +111,7 @@ func reportView(r *report.Report, tuning *report.Tuning, sources Sources) *view 
 		v.add("", with(exhaustion))
 	}
 	v.data = func(mostStacks int) map[string]any {
-		e := r.Explore(mostStacks)
+		e := explored.Of(r, mostStacks)
 		return map[string]any{"timeline": r.Timeline, "rss": r.RSS, "classes": r.Classes, "tuning": tuning, "listings": listings(e, sources), "stacks": shown(e)}
 	}
 	return v
@@ -126,7 +127,7 @@ func DifferenceHTML(w io.Writer, before, after *report.Report, top int) error {
 	v.addFigure("flame", "Flame graph", "Red has grown, and blue has shrunk. A stack is as wide as the larger of its two figures. "+flameKeys)
 	v.add("", func(p *page.Page) { p.Blocks = blocks[2:] })
 	v.data = func(mostStacks int) map[string]any {
-		both := report.ExploreBoth(before, after, mostStacks)
+		both := explored.OfBoth(before, after, mostStacks)
 		return map[string]any{"before": shown(both[0]), "stacks": shown(both[1])}
 	}
 	return writePage(w, []*view{v})
@@ -140,7 +141,7 @@ func subject(r *report.Report) string {
 }
 
 // shown adds each place's short name.
-func shown(e *report.Exploration) any {
+func shown(e *explored.Report) any {
 	const longestName = 300
 	short, known := make([]string, len(e.Places)), map[string]string{}
 	for i := range e.Places {
@@ -151,7 +152,7 @@ func shown(e *report.Exploration) any {
 		short[i], *function = known[*function], page.Shorten(printable.Clean(*function), longestName)
 	}
 	return struct {
-		*report.Exploration
+		*explored.Report
 		Short []string `json:"short"`
 	}{e, short}
 }
@@ -162,7 +163,7 @@ type listing struct {
 }
 
 // listings returns the source around the heaviest sites, by their indexes.
-func listings(e *report.Exploration, sources Sources) map[int]listing {
+func listings(e *explored.Report, sources Sources) map[int]listing {
 	const mostSites = 300
 	found := map[int]listing{}
 	for i := 0; sources != nil && i < min(len(e.Sites), mostSites); i++ {

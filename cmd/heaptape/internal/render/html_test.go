@@ -6,6 +6,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/heaptape/heaptape/internal/explored"
 	"github.com/heaptape/heaptape/internal/testkit"
 	"github.com/heaptape/heaptape/report"
 )
@@ -19,7 +20,9 @@ func TestHTMLStaysSmall(t *testing.T) {
 		fmt.Fprintf(&text, "malloc time=%d stack=%d size=%d addr=%d\n", 1000*i, i, 3<<(i%30)/2, i)
 	}
 	file := testkit.Text(text.String())
-	r, err := report.Build(file, report.Options{Explore: true})
+	var options report.Options
+	explored.Prepare(&options)
+	r, err := report.Build(file, options)
 	if err != nil {
 		t.Fatal(err)
 	}

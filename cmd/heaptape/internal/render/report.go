@@ -89,7 +89,7 @@ func siteRows(t *page.Table, site report.Site, cells ...string) {
 		t.Row(append(cells, site.Function)...)
 		return
 	}
-	t.Row(append(cells, report.SiteName(site.Function, site.Stack))...)
+	t.Row(append(cells, symbols.SiteName(site.Function, site.Stack))...)
 	var callers string
 	for i, f := range site.Stack[1:] {
 		if f.Function == site.Stack[i].Function {

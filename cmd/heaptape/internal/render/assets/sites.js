@@ -85,9 +85,7 @@ function drawSites(figure, view) {
     for (const { site, ...figures } of rows.slice(0, listed)) {
       const row = add(table, "tr"), name = add(row, "td");
       buttons.set(site, add(name, "button", { "aria-expanded": opened.has(site), title: site.function }, site.short));
-      const isNamed = (place) => !place.function.includes("0x");
-      const caller = !isNamed(site) && model.placesOf(site.stacks[0]).find((place) => isNamed(place) && !place.incidental);
-      add(name, "small", {}, caller ? ` under ${caller.short}` : ` ${fileAndLine(site)}`);
+      add(name, "small", {}, site.under ? ` under ${site.under}` : ` ${fileAndLine(site)}`);
       if (site.bytes_per_hour) add(name, "em", {}, "grows");
       for (const measure of columns) {
         add(row, "td", { class: "number", style: measure === order ? `--share: ${(100 * Math.abs(figures[measure])) / most}%` : "" }, amount(measure, figures[measure]));
