@@ -41,7 +41,11 @@ INLINE bool skips_at_once(size_t size) {
     return peek(*shim.skipping_at_once) && counts_off(&thread.bytes_to_sample, size);
 }
 
-// The three commonest are each in two parts, so that a call that a sample skips sets no frame up.
+INLINE bool skips_block_at_once(const void *block) {
+    return peek(*shim.skipping_at_once) && likely(!peek(watched[watch_index(block)]));
+}
+
+// The four commonest are each in two parts, so that a call that a sample skips sets no frame up.
 
 __attribute__((noinline)) static void *watched_malloc(size_t size) {
     UNLESS_READY(malloc, size);
@@ -103,13 +107,13 @@ __attribute__((noinline)) static void watched_free(void *block) {
 }
 
 EXPORT void free(void *block) {
-    if (peek(*shim.skipping_at_once) && likely(!peek(watched[watch_index(block)])))
+    if (skips_block_at_once(block))
         shim.real.free(block);
     else
         watched_free(block);
 }
 
-EXPORT void *realloc(void *old, size_t size) {
+__attribute__((noinline)) static void *watched_realloc(void *old, size_t size) {
     UNLESS_READY(realloc, old, size);
     if (window() && old) {
         size_t kept = usable(old, SIZE_MAX);
@@ -123,6 +127,12 @@ EXPORT void *realloc(void *old, size_t size) {
     if (window() && (block || !old))
         record_alloc(RECORD_REALLOC, block, size, 0, CALLER);
     return block;
+}
+
+EXPORT void *realloc(void *old, size_t size) {
+    return skips_block_at_once(old) && counts_off(&thread.bytes_to_sample, size)
+               ? shim.real.realloc(old, size)
+               : watched_realloc(old, size);
 }
 
 // The rest are tail calls, so the function that they reach sees the program as its caller.

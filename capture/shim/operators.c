@@ -29,27 +29,37 @@ typedef void *operator_t(uintptr_t, uintptr_t, uintptr_t);
 // Returns NULL only if withdrawing failed, or the caller's reference was weak and already bound.
 #define NEXT_OPERATOR(name) ((operator_t *)ONCE((start(), next_address(#name))))
 
+// Once an operator is known to lead to the C++ library's, it is a single jump.
+#define DEFINE_SHORTCUT(name)                                                                      \
+    static operator_t first_or_foreign##name;                                                      \
+    static operator_t *_Atomic shortcut##name = first_or_foreign##name;                            \
+    EXPORT void *name(uintptr_t a, uintptr_t b, uintptr_t c) {                                     \
+        return peek(shortcut##name)(a, b, c);                                                      \
+    }
+
 // A call to the C++ library's operator is a tail call, so that malloc and free see the program as
 // their caller. A call to an allocator's is not, so that they see the shim.
 #define DEFINE_NEW(name, aligned)                                                                  \
-    EXPORT void *name(uintptr_t size, uintptr_t b, uintptr_t c) {                                  \
+    DEFINE_SHORTCUT(name)                                                                          \
+    static void *first_or_foreign##name(uintptr_t size, uintptr_t b, uintptr_t c) {                \
         operator_t *next = NEXT_OPERATOR(name);                                                    \
         if (unlikely(!next))                                                                       \
             return aligned ? aligned_alloc(b, size) : malloc(size);                                \
         if (!within(shim.allocator, (uintptr_t)next))                                              \
-            return next(size, b, c);                                                               \
+            return (shortcut##name = next)(size, b, c);                                            \
         void *block = next(size, b, c);                                                            \
         if (window())                                                                              \
             record_alloc(aligned ? RECORD_MEMALIGN : RECORD_MALLOC, block, size, b, CALLER);       \
         return block;                                                                              \
     }
 #define DEFINE_DELETE(name, aligned)                                                               \
-    EXPORT void *name(uintptr_t block, uintptr_t b, uintptr_t c) {                                 \
+    DEFINE_SHORTCUT(name)                                                                          \
+    static void *first_or_foreign##name(uintptr_t block, uintptr_t b, uintptr_t c) {               \
         operator_t *next = NEXT_OPERATOR(name);                                                    \
         if (unlikely(!next))                                                                       \
             return free((void *)block), NULL;                                                      \
         if (!within(shim.allocator, (uintptr_t)next))                                              \
-            return next(block, b, c);                                                              \
+            return (shortcut##name = next)(block, b, c);                                           \
         if (window() && block)                                                                     \
             record_free((void *)block, CALLER);                                                    \
         next(block, b, c);                                                                         \
