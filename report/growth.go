@@ -174,10 +174,22 @@ func (r *Report) growthFindings() []string {
 	if r.Summary.Duration < time.Minute.Microseconds() {
 		text += fmt.Sprintf(" That is from only %s of recording.", units.Microseconds(r.Summary.Duration))
 	}
+	if r.mayBeBuildingUp() {
+		text += " A job that gathers its data and then exits looks the same; `--find-leaks` says whether any is lost."
+	}
 	if t.SecondsLeft > 0 {
 		text += fmt.Sprintf(" At that rate the memory limit of %s is reached in %s.", units.Bytes(t.LimitBytes), roughly(t.SecondsLeft))
 	}
 	return []string{text}
+}
+
+// mayBeBuildingUp says whether the process looks like a short job, much of whose heap is what grew.
+func (r *Report) mayBeBuildingUp() bool {
+	var grown uint64
+	for _, g := range r.Growth {
+		grown += g.Bytes
+	}
+	return r.Process.Ending == "exit" && r.Summary.Duration < time.Minute.Microseconds() && r.Lost == nil && grown > r.Summary.PeakBytes/4
 }
 
 func roughly(seconds uint64) string {

@@ -42,6 +42,16 @@ func shaped(seconds float64, head string, oneBuffer bool, bytes func(x float64) 
 	return testkit.Text(text.String())
 }
 
+func TestAShortJobsGrowthComesWithADoubt(t *testing.T) {
+	doubted := func(seconds, grown float64) bool {
+		r := build(t, shaped(seconds, "", false, func(x float64) float64 { return grown * x }), Options{})
+		testkit.Contains(t, r.Findings[0], "keeps growing")
+		return strings.Contains(r.Findings[0], "gathers its data")
+	}
+	testkit.Equal(t, "most of a short job's heap, a little of it, and most of a long one's",
+		[]bool{doubted(3, 20*mib), doubted(3, mib), doubted(600, 20*mib)}, []bool{true, false, false})
+}
+
 func TestGrowthIsToldFromOtherShapes(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 2))
 	between := func(low, high float64) float64 { return low + (high-low)*random.Float64() }
