@@ -10,7 +10,7 @@ func NewModel(config Config) (*Model, error) {
 	if err != nil {
 		return nil, err
 	}
-	s.links = new([maxSlabs][classCount][]uint32)
+	s.links = new([maxSlabs * classCount][]uint32)
 	return &Model{s}, nil
 }
 

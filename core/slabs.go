@@ -13,10 +13,10 @@ import (
 // A free slot's link holds next - (slot + 1). Untouched memory is zero, so it reads as a list of
 // all slots in order, and nothing needs initialising.
 type slabs struct {
-	base      unsafe.Pointer                  // a Heap's links are the first word of each free slot
-	links     *[maxSlabs][classCount][]uint32 // a Model's links are here
-	sentinels [classCount]uint32              // by class, the slot number that ends a list
-	promoted  [65]uint8                       // by class, what Grower.Promote gives
+	base      unsafe.Pointer                   // a Heap's links are the first word of each free slot
+	links     *[maxSlabs * classCount][]uint32 // a Model's links are here, in the order of the heads
+	sentinels [classCount]uint32               // by class, the slot number that ends a list
+	promoted  [65]uint8                        // by class, what Grower.Promote gives
 	layout    Layout
 	threads   atomic.Uint32 // how many have been given a slab
 
@@ -54,11 +54,11 @@ func (s *slabs) link(o Offset) *uint32 {
 }
 
 func (s *slabs) modelLink(o Offset) *uint32 {
-	links := &s.links[o.Slab()][o.Class()]
-	if len(*links) <= int(o.Slot()) {
-		*links = append(*links, make([]uint32, o.Slot()+1)...)
+	links, slot := &s.links[o>>classShift%Offset(len(s.links))], o.Slot()
+	if len(*links) <= int(slot) {
+		*links = append(*links, make([]uint32, slot+1)...)
 	}
-	return &(*links)[o.Slot()]
+	return &(*links)[slot]
 }
 
 // swap changes a head if it is still as it was seen. A Model has one goroutine, so its always is.

@@ -11,29 +11,24 @@ type column struct {
 	next int // past the end after an error
 }
 
-// short returns the next number if it takes one byte. It is small enough to be inlined.
-func (c *column) short() (uint64, bool) {
-	if c.next < len(c.data) && c.data[c.next] < 0x80 {
-		c.next++
-		return uint64(c.data[c.next-1]), true
-	}
-	return 0, false
+func (c *column) number() (n uint64) {
+	n, c.next = c.numberAt(c.next)
+	return n
 }
 
-func (c *column) number() (n uint64) {
-	for shift := 0; c.next < len(c.data) && shift < 64; shift += 7 {
-		b := c.data[c.next]
-		c.next++
+// numberAt leaves the column's own index alone, and returns the one after the number.
+func (c *column) numberAt(at int) (n uint64, next int) {
+	for shift := 0; uint(at) < uint(len(c.data)) && shift < 64; shift += 7 {
+		b := c.data[at]
+		at++
 		n |= uint64(b&0x7f) << shift
 		if b < 0x80 {
-			return n
+			return n, at
 		}
 	}
-	c.fail()
-	return 0
+	return 0, len(c.data) + 1
 }
 
-func (c *column) fail()        { c.next = len(c.data) + 1 }
 func (c *column) failed() bool { return c.next > len(c.data) }
 
 // threadCursor reads one thread's columns.
@@ -46,13 +41,15 @@ type threadCursor struct {
 }
 
 // read fills in events of this thread, but for their times. It is the readers' inner loop, so it
-// works on local copies.
+// keeps its place in the calls in a register, and reads a number of one byte without a call.
 func (t *threadCursor) read(events []Event, shapes []shape, position uint64) bool {
-	calls, history := t.calls, t.history
+	calls, next := t.calls.data, t.calls.next
 	for i := range events {
-		index, ok := calls.short()
-		if !ok {
-			index = calls.number()
+		var index uint64
+		if uint(next) < uint(len(calls)) && calls[next] < 0x80 {
+			index, next = uint64(calls[next]), next+1
+		} else {
+			index, next = t.calls.numberAt(next)
 		}
 		if index >= uint64(len(shapes)) {
 			return false
@@ -61,24 +58,26 @@ func (t *threadCursor) read(events []Event, shapes []shape, position uint64) boo
 		e.Kind, e.Thread, e.Stack, e.Size, e.Align = s.kind, t.id, s.stack, s.size, s.align
 		e.Position, e.Addr, e.Old = position+uint64(i), 0, 0
 		for range addressCounts[s.kind] {
-			distance, ok := calls.short()
-			if !ok {
-				distance = calls.number()
+			var distance uint64
+			if uint(next) < uint(len(calls)) && calls[next] < 0x80 {
+				distance, next = uint64(calls[next]), next+1
+			} else {
+				distance, next = t.calls.numberAt(next)
 			}
 			e.Old = e.Addr // the first of two addresses is the old block
-			if distance == 0 {
+			if back := uint64(len(t.history)) - distance; back < uint64(len(t.history)) {
+				e.Addr = t.history[back]
+			} else if distance == 0 {
 				t.last += unpackDifference(t.differences.number())
 				e.Addr = t.last
-			} else if distance <= uint64(len(history)) {
-				e.Addr = history[uint64(len(history))-distance]
 			} else {
 				return false
 			}
-			history = append(history, e.Addr)
+			t.history = append(t.history, e.Addr)
 		}
 	}
-	t.calls, t.history = calls, history
-	return !calls.failed() && !t.differences.failed()
+	t.calls.next = next
+	return !t.calls.failed() && !t.differences.failed()
 }
 
 // An eventDecoder reads what an eventEncoder wrote. docs/format.md describes the columns.

@@ -20,21 +20,25 @@ const (
 	shown         // plumbing by the evidence of the trace; see wrappers.go
 )
 
-var wrapper = regexp.MustCompile(strings.Join([]string{
+// wrapper matches the start of a name. With one anchor for all, a long C++ name is not searched to its end.
+var wrapper = regexp.MustCompile(`^(` + strings.Join([]string{
 	// xmalloc, g_try_realloc_n, CRYPTO_zalloc, Perl_safesysmalloc, sqlite3_malloc64, xstrdup
-	`^_*([[:alnum:]]+_)?(x|e|s|z|ck|z?try_?|safe_?|safesys|checked_|internal_)?((m|c|re|z)alloc|memalign|strn?dup|memdup)(0|64|array)?(_n|_usable)?$`,
-	`^(aligned_alloc|p?valloc|cfree|[xz]?free|g_free|Perl_safesysfree|sqlite3_free|jv_mem_\w+)$`,
-	`^sqlite3\w*(Malloc|Realloc|StrN?Dup)\w*$|^(dbMallocRawFinish|dbReallocFinish|mallocWithAlarm)$`,
-	`^_?Py(Mem|Object)_(Raw|Debug\w*)?(Malloc|Calloc|Realloc|Free)$|^(pymalloc_\w+|gc_alloc|_PyObject_GC_(Alloc|Malloc))$`,
-	`^(ruby_x\w+|objspace_x\w+|xmlMalloc\w*|l_alloc|luaM_\w+)$`,
+	`_*([[:alnum:]]+_)?(x|e|s|z|ck|z?try_?|safe_?|safesys|checked_|internal_)?((m|c|re|z)alloc|memalign|strn?dup|memdup)(0|64|array)?(_n|_usable)?$`,
+	`(aligned_alloc|p?valloc|cfree|[xz]?free|g_free|Perl_safesysfree|sqlite3_free|jv_mem_\w+)$`,
+	`sqlite3\w*(Malloc|Realloc|StrN?Dup)\w*$|(dbMallocRawFinish|dbReallocFinish|mallocWithAlarm)$`,
+	`_?Py(Mem|Object)_(Raw|Debug\w*)?(Malloc|Calloc|Realloc|Free)$|(pymalloc_\w+|gc_alloc|_PyObject_GC_(Alloc|Malloc))$`,
+	`(ruby_x\w+|objspace_x\w+|xmlMalloc\w*|l_alloc|luaM_\w+)$`,
 	// C++
-	`(^|::)operator (new|delete)`,
-	`^(std|__gnu_cxx|__cxxabiv1)::|^__cxa_allocate`,
+	`operator (new|delete)|(std|__gnu_cxx|__cxxabiv1)::|__cxa_allocate`,
 	// Rust: its allocation shims, and the collections and iterators of its standard library
-	`^(__rustc(\[\w+\])?::)?__(rust|rdl|rg)_`,
+	`(__rustc(\[\w+\])?::)?__(rust|rdl|rg)_`,
 	standardCrate.String(),
-	`^<[^ ]* as (alloc|core)::`,
-}, "|"))
+	`<[^ ]* as (alloc|core)::`,
+}, "|") + `)`)
+
+func isClassOperator(function string) bool {
+	return strings.Contains(function, "::operator new") || strings.Contains(function, "::operator delete")
+}
 
 // ownTraitImpl matches a Rust method that implements a standard trait for a type of the program's.
 var ownTraitImpl = regexp.MustCompile(`^<(&(mut )?)?\w+::`)
@@ -79,9 +83,7 @@ type castFrame struct {
 	*Frame
 	role     role
 	function functionID
-
-	isChosen      bool // by NoSkip
-	isScaffolding bool
+	isChosen bool // by NoSkip
 }
 
 // A functionID stands for a function's name, which takes longer to compare. They count from 1.
@@ -109,7 +111,7 @@ func (t *Table) castOf(f Frame) castFrame {
 	key.Line = 0
 	c, known := t.roles[key]
 	if !known {
-		c = castFrame{role: t.roleByName(f), function: t.functionID(f.Function), isChosen: t.neverSkips(f.Function), isScaffolding: scaffolding.MatchString(f.Function)}
+		c = castFrame{role: t.roleByName(f), function: t.functionID(f.Function), isChosen: t.neverSkips(f.Function)}
 		t.roles[key] = c
 	}
 	c.Frame = &f
@@ -128,7 +130,7 @@ func (t *Table) roleByName(f Frame) (r role) {
 	case f.Mangled == "":
 		r = nameless
 	case ownTraitImpl.MatchString(f.Function) && !standardCrate.MatchString(f.Function) && !strings.Contains(f.Function, "GlobalAlloc"):
-	case wrapper.MatchString(f.Function):
+	case wrapper.MatchString(f.Function), isClassOperator(f.Function):
 		r = plumbing
 	}
 	return r

@@ -45,6 +45,7 @@ type Table struct {
 	wrappers    map[string]Wrapper  // by function
 	isWrapper   []bool              // the same, by functionID
 	functionIDs map[string]functionID
+	scaffolds   map[functionID]bool
 	runtime     []bool                  // by ModuleID
 	generated   map[trace.ModuleID]bool // the modules that are perf maps
 	modules     map[trace.ModuleID]*moduleFiles
@@ -67,6 +68,7 @@ func New(catalog *trace.Catalog, options Options) *Table {
 		casts:       make([][]castFrame, len(catalog.Locations)+1),
 		demangled:   map[string]string{},
 		functionIDs: map[string]functionID{},
+		scaffolds:   map[functionID]bool{},
 		roles:       map[Frame]castFrame{},
 		generated:   map[trace.ModuleID]bool{},
 		unnamed:     map[string]bool{},

@@ -15,6 +15,15 @@ var scaffolding = regexp.MustCompile(`^_start$|^(uv_|g_main_|event_base_|boost::
 	`^<*(&(mut )?)?(tokio|hyper|h2|rayon|crossbeam|futures|tower|tracing|axum|actix|async_std|async_task|jsonrpsee|abscissa|mio)(_\w+)?::|` +
 	`^<.* as (core|alloc|std|tower_service|futures_core|hyper)::(future|ops::function|Service|stream|service)`)
 
+func (t *Table) isScaffolding(f castFrame) bool {
+	is, known := t.scaffolds[f.function]
+	if !known {
+		is = scaffolding.MatchString(f.Function)
+		t.scaffolds[f.function] = is
+	}
+	return is
+}
+
 // A Step is a frame on its way to a call site.
 type Step struct {
 	Frame
@@ -26,7 +35,7 @@ type Step struct {
 func (t *Table) Steps(id trace.StackID) (steps []Step, site int) {
 	found := t.findSite(id)
 	for f := range t.framesOf(id) {
-		isOwn := f.role != plumbing && !f.isScaffolding && (found.Language == "" || f.Language != "")
+		isOwn := f.role != plumbing && !t.isScaffolding(f.castFrame) && (found.Language == "" || f.Language != "")
 		steps = append(steps, Step{*f.Frame, f.depth < found.depth || f.depth > found.depth && !isOwn})
 	}
 	if reason := t.Cut(id); reason != 0 {

@@ -62,5 +62,7 @@ type Gauge struct{ Live, Peak uint64 }
 // Rise adds one.
 func (g *Gauge) Rise() {
 	g.Live++
-	g.Peak = max(g.Peak, g.Live)
+	if g.Live > g.Peak {
+		g.Peak = g.Live
+	}
 }

@@ -45,6 +45,9 @@ func (i *Incidents) add(op *blocks.Op, class int) {
 	i.Count++
 }
 
+// upTo returns the gauges of OrLarger that count a slot of some class.
+func (p *Pressure) upTo(class int) []accounts.Gauge { return p.OrLarger[core.MinClass : class+1] }
+
 func (p *Pressure) take(op *blocks.Op, slot core.Offset, wanted int) {
 	class := slot.Class()
 	if class > wanted {
@@ -56,8 +59,8 @@ func (p *Pressure) take(op *blocks.Op, slot core.Offset, wanted int) {
 	c.recentPeak = max(c.recentPeak, c.Live)
 	slab := &c.Slabs[slot.Slab()]
 	slab.Rise()
-	for smaller := core.MinClass; smaller <= class; smaller++ {
-		p.OrLarger[smaller].Rise()
+	for gauges, i := p.upTo(class), 0; i < len(gauges); i++ {
+		gauges[i].Rise()
 	}
 	c.Resident += p.Footprint.Touch(&slab.dirty, class, slot.Slot(), accounts.Written(op))
 }
@@ -72,8 +75,8 @@ func (p *Pressure) release(slot core.Offset, byAnotherThread bool) {
 	c := &p.Classes[class]
 	c.Live--
 	c.Slabs[slot.Slab()].Live--
-	for smaller := core.MinClass; smaller <= class; smaller++ {
-		p.OrLarger[smaller].Live--
+	for gauges, i := p.upTo(class), 0; i < len(gauges); i++ {
+		gauges[i].Live--
 	}
 	if byAnotherThread {
 		c.CrossThreadFrees++

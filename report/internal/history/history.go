@@ -44,6 +44,7 @@ type Change struct {
 
 // Add takes the next operations.
 func (h *History) Add(batch *heap.Batch, interval blocks.Interval) {
+	steps := batch.Steps[:len(batch.Ops)]
 	for i := range batch.Ops {
 		op := &batch.Ops[i]
 		if op.Kind == blocks.End && h.HasGap { // recording may have been off until then
@@ -52,12 +53,8 @@ func (h *History) Add(batch *heap.Batch, interval blocks.Interval) {
 			h.advance(op.Time)
 		}
 		h.End = op.Time
-		if op.Kind == blocks.RSS {
-			h.open.RSS = op.Size
-		} else if op.Kind == blocks.Gap {
-			h.Gap, h.HasGap = op.Time, true
-		}
 		if !op.Kind.HasBlock() {
+			h.note(op)
 			continue
 		}
 		h.open.Calls++
@@ -66,25 +63,42 @@ func (h *History) Add(batch *heap.Batch, interval blocks.Interval) {
 			size, oldSize, calls = interval.Scale(size, size), interval.Scale(oldSize, oldSize), heap.Blocks(interval, size)
 		}
 		if !op.Kind.Begins() {
-			h.change(batch.Steps[i].OldStack).Live -= int64(oldSize)
+			h.change(steps[i].OldStack).Live -= int64(oldSize)
 		}
-		if !op.Kind.Ends() {
-			c := h.change(op.Stack)
-			c.Live, c.Calls, c.Allocated = c.Live+int64(size), c.Calls+calls, c.Allocated+size-min(size, oldSize)
-			c.Reallocs = c.Reallocs || op.Kind != blocks.Alloc
+		if op.Kind.Ends() {
+			continue
+		}
+		c := h.change(op.Stack)
+		c.Live += int64(size)
+		c.Calls += calls
+		c.Allocated += size - min(size, oldSize)
+		if op.Kind != blocks.Alloc {
+			c.Reallocs = true
 		}
 	}
 }
 
+func (h *History) note(op *blocks.Op) {
+	if op.Kind == blocks.RSS {
+		h.open.RSS = op.Size
+	} else if op.Kind == blocks.Gap {
+		h.Gap, h.HasGap = op.Time, true
+	}
+}
+
+// change returns a stack's part of the open span.
 func (h *History) change(stack trace.StackID) *Change {
-	if int(stack) >= len(h.places) {
-		h.places = dense.Reach(h.places, int(stack))
+	if int(stack) < len(h.places) && h.places[stack] != 0 {
+		return &h.open.Changes[h.places[stack]-1]
 	}
-	if h.places[stack] == 0 {
-		h.open.Changes = append(h.open.Changes, Change{Stack: stack})
-		h.places[stack] = uint32(len(h.open.Changes))
-	}
-	return &h.open.Changes[h.places[stack]-1]
+	return h.addChange(stack)
+}
+
+func (h *History) addChange(stack trace.StackID) *Change {
+	h.open.Changes = append(h.open.Changes, Change{Stack: stack})
+	h.places = dense.Reach(h.places, int(stack))
+	h.places[stack] = uint32(len(h.open.Changes))
+	return &h.open.Changes[len(h.open.Changes)-1]
 }
 
 // closeSpan returns the open one, and starts another.

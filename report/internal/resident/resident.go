@@ -4,6 +4,7 @@ package resident
 
 import (
 	"maps"
+	"math"
 	"math/bits"
 
 	"github.com/heaptape/heaptape/capture/trace"
@@ -44,6 +45,8 @@ type Splitter struct {
 	pageShift int
 	pages     pageTable
 	blocks    []block            // by ID
+	newcomers []blocks.ID        // small blocks that the page table has yet to count
+	claimed   uint64             // the district of the latest small block
 	large     map[blocks.ID]span // the live blocks that the page table leaves out
 	afterGap  bool               // there has been no census since calls went missing
 	older     []span             // the pages that were resident at the first census after that
@@ -52,8 +55,9 @@ type Splitter struct {
 
 type block struct {
 	addr  uint64
-	size  uint32 // zero if it is not live, or is large
 	stack trace.StackID
+	size  uint16 // zero if it is not live, or is large
+	isNew bool   // it is among the newcomers
 }
 
 type span struct{ start, end uint64 }
@@ -62,7 +66,7 @@ const largeBlock = 64 << 10
 
 // New takes a source that has censuses.
 func New(source *blocks.Source) *Splitter {
-	return &Splitter{source: source, pageShift: bits.TrailingZeros64(source.PageSize()), large: map[blocks.ID]span{}}
+	return &Splitter{source: source, pageShift: bits.TrailingZeros64(source.PageSize()), large: map[blocks.ID]span{}, claimed: math.MaxUint64}
 }
 
 // Merge adds another process's peak and end. The sum has no timeline, and the worse of their worst moments.
@@ -88,47 +92,65 @@ func sum(a, b map[trace.StackID]uint64) map[trace.StackID]uint64 {
 // Add takes the next operations.
 func (s *Splitter) Add(ops []blocks.Op) {
 	for i := range ops {
-		switch op := &ops[i]; op.Kind {
-		case blocks.Alloc, blocks.Adopt:
-			s.enter(op)
-		case blocks.Realloc:
-			s.leave(op)
-			s.enter(op)
-		case blocks.Free, blocks.Forget:
-			s.leave(op)
-		case blocks.Gap:
+		op := &ops[i]
+		if op.Kind == blocks.Gap {
 			s.afterGap = true
-		case blocks.Census:
+		} else if op.Kind == blocks.Census {
+			s.countNewcomers()
 			s.take(op)
 		}
+		if !op.Kind.HasBlock() {
+			continue
+		}
+		if int(op.Block) >= len(s.blocks) {
+			s.blocks = dense.Reach(s.blocks, int(op.Block))
+		}
+		b := &s.blocks[op.Block]
+		if op.OldSize >= largeBlock {
+			delete(s.large, op.Block)
+		} else if b.size != 0 && !b.isNew {
+			s.count(b.addr, op.OldSize, ^uint32(0))
+		}
+		b.size = 0
+		if op.Size >= largeBlock {
+			s.enterLarge(op)
+		} else if op.Size > 0 {
+			s.enterSmall(op, b)
+		}
+	}
+	s.countNewcomers()
+}
+
+// enterSmall puts off counting a block, as most are freed again within the batch.
+func (s *Splitter) enterSmall(op *blocks.Op, b *block) {
+	if !b.isNew {
+		s.newcomers = append(s.newcomers, op.Block)
+	}
+	*b = block{op.Addr, op.Stack, uint16(op.Size), true}
+	first, last := op.Addr>>(s.pageShift&63), (op.Addr+op.Size-1)>>(s.pageShift&63)
+	if first>>districtShift != s.claimed || last>>districtShift != s.claimed {
+		s.pages.claim(first)
+		s.pages.claim(last)
+		s.claimed = last >> districtShift
 	}
 }
 
-func (s *Splitter) enter(op *blocks.Op) {
-	if int(op.Block) >= len(s.blocks) {
-		s.blocks = dense.Reach(s.blocks, int(op.Block))
+func (s *Splitter) countNewcomers() {
+	for _, id := range s.newcomers {
+		b := &s.blocks[id]
+		s.count(b.addr, uint64(b.size), 1)
+		b.isNew = false
 	}
-	if op.Size < largeBlock {
-		s.blocks[op.Block] = block{op.Addr, uint32(op.Size), op.Stack}
-		s.count(op.Addr, op.Size, 1)
-		return
-	}
+	s.newcomers = s.newcomers[:0]
+}
+
+func (s *Splitter) enterLarge(op *blocks.Op) {
 	s.large[op.Block] = span{op.Addr, max(op.Addr, op.Addr+op.Size)}
 	const largestKept = 64 << 20 // an allocator soon unmaps a larger block, which may span a million districts
 	for offset := uint64(0); offset < min(op.Size, largestKept); offset += districtPages << s.pageShift {
 		s.pages.claim((op.Addr + offset) >> s.pageShift)
 	}
 	s.pages.claim((op.Addr + op.Size - 1) >> s.pageShift)
-}
-
-func (s *Splitter) leave(op *blocks.Op) {
-	if op.OldSize >= largeBlock {
-		delete(s.large, op.Block)
-		return
-	}
-	b := &s.blocks[op.Block]
-	s.count(b.addr, op.OldSize, ^uint32(0))
-	b.size = 0
 }
 
 // count adds a small block's bytes to its pages, or with a sign of -1 takes them away.
