@@ -1,7 +1,6 @@
 package hooks
 
 import (
-	"bytes"
 	"cmp"
 	"debug/elf"
 	"fmt"
@@ -143,12 +142,13 @@ func InProgram(file *elffile.File, root, path string) (a *Allocator) {
 		}
 		defer source.Close()
 	}
+	if !file.Exports("free") && !mentionsAllocator(source) {
+		return nil
+	}
 	elffile.Guard(func() error {
-		symbols, _ := file.DynamicSymbols()
-		if slices.ContainsFunc(symbols, func(s elf.Symbol) bool { return s.Name == "free" && s.Section != elf.SHN_UNDEF }) || mentionsAllocator(source) {
-			local, _ := source.Symbols()
-			a = Among(append(local, symbols...))
-		}
+		exported, _ := file.DynamicSymbols()
+		local, _ := source.Symbols()
+		a = Among(append(local, exported...))
 		return nil
 	})
 	return a
@@ -156,13 +156,8 @@ func InProgram(file *elffile.File, root, path string) (a *Allocator) {
 
 // mentionsAllocator searches the raw names, which is far quicker than parsing the symbols.
 func mentionsAllocator(file *elffile.File) bool {
-	section := file.Section(".strtab")
-	if section == nil {
-		return false
-	}
-	names, _ := section.Data()
 	return slices.ContainsFunc([]string{"_rjem_", "je_malloc", "mi_free\x00", "tc_free\x00", "malloc_default"},
-		func(mark string) bool { return bytes.Contains(names, []byte(mark)) })
+		func(mark string) bool { return file.Holds(".strtab", mark) })
 }
 
 func debugFile(file *elffile.File, root, path string) *elffile.File {

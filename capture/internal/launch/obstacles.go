@@ -7,7 +7,6 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
-	"slices"
 	"strings"
 
 	"github.com/heaptape/heaptape/internal/elffile"
@@ -79,12 +78,8 @@ func BlindSpot(path string, pythonMalloc, isHooked bool) string {
 	if isGo(file) {
 		return goAdvice
 	}
-	exported, _ := file.DynamicSymbols()
-	defines := func(name string) bool {
-		return slices.ContainsFunc(exported, func(s elf.Symbol) bool { return s.Name == name && s.Section != elf.SHN_UNDEF })
-	}
 	allocator := firstMark(file, allocatorMarks)
-	if allocator == "" && defines("malloc") {
+	if allocator == "" && file.Exports("malloc") {
 		if sanitizer := firstMark(file, sanitizerMarks); sanitizer != "" {
 			return UsesSanitizer(sanitizer)
 		}
@@ -116,27 +111,25 @@ func UsesSanitizer(name string) string {
 
 // A mark is something that a file holds if an allocator is linked into it: the name of an entry
 // point, or a message in case the file is stripped.
-type mark struct{ text, allocator string }
+type mark struct{ section, text, allocator string }
+
+const messages, names = ".rodata", ".strtab"
 
 var allocatorMarks = []mark{
-	{"<jemalloc>: ", "jemalloc"}, {"\x00_rjem_malloc\x00", "jemalloc"}, {"\x00je_malloc\x00", "jemalloc"},
-	{"mimalloc: error", "mimalloc"}, {"\x00mi_heap_malloc\x00", "mimalloc"}, {"TCMALLOC_RELEASE_RATE", "tcmalloc"},
-	{"\x00sn_rust_alloc\x00", "snmalloc"}, {"\x00rpmalloc\x00", "rpmalloc"},
+	{messages, "<jemalloc>: ", "jemalloc"}, {messages, "mimalloc: error", "mimalloc"}, {messages, "TCMALLOC_RELEASE_RATE", "tcmalloc"},
+	{names, "\x00_rjem_malloc\x00", "jemalloc"}, {names, "\x00je_malloc\x00", "jemalloc"}, {names, "\x00mi_heap_malloc\x00", "mimalloc"},
+	{names, "\x00sn_rust_alloc\x00", "snmalloc"}, {names, "\x00rpmalloc\x00", "rpmalloc"},
 }
 
 // LeakSanitizer comes last, as AddressSanitizer includes it.
-var sanitizerMarks = []mark{{"ASAN_OPTIONS", "asan"}, {"TSAN_OPTIONS", "tsan"}, {"MSAN_OPTIONS", "msan"}, {"LSAN_OPTIONS", "lsan"}}
+var sanitizerMarks = []mark{
+	{messages, "ASAN_OPTIONS", "asan"}, {messages, "TSAN_OPTIONS", "tsan"}, {messages, "MSAN_OPTIONS", "msan"}, {messages, "LSAN_OPTIONS", "lsan"},
+}
 
-// firstMark searches the raw sections, which is far quicker than parsing the symbols.
 func firstMark(file *elffile.File, marks []mark) string {
-	for _, name := range []string{".rodata", ".strtab"} {
-		if section := file.Section(name); section != nil {
-			data, _ := section.Data()
-			for _, m := range marks {
-				if bytes.Contains(data, []byte(m.text)) {
-					return m.allocator
-				}
-			}
+	for _, m := range marks {
+		if file.Holds(m.section, m.text) {
+			return m.allocator
 		}
 	}
 	return ""
