@@ -11,7 +11,8 @@ import (
 
 var (
 	// A compiler's copy of a function has a suffix, which differs from build to build.
-	cloneSuffix = regexp.MustCompile(`(\.(isra|constprop|part|cold|llvm|lto_priv|localalias|__uniq)(\.\d+)?)+$|( \[clone [^]]*\])+$`)
+	cloneKinds  = strings.Fields("isra constprop part cold llvm lto_priv localalias __uniq")
+	cloneSuffix = regexp.MustCompile(`(\.(` + strings.Join(cloneKinds, "|") + `)(\.\d+)?)+$|( \[clone [^]]*\])+$`)
 	// What a C++ demangler makes of Rust's older mangling.
 	halfRust = regexp.MustCompile(`^[\w$.:]+::h[0-9a-f]{16}$`)
 	// The words before a function that a compiler made for the sake of another.
@@ -21,7 +22,7 @@ var (
 // readableName returns a function's name with neither parameters nor return type. The symbol may be
 // mangled, or already demangled in full, as other tools' traces have it.
 func readableName(symbol string) string {
-	name := cloneSuffix.ReplaceAllString(symbol, "")
+	name := withoutCloneSuffix(symbol)
 	if strings.Contains(name, "(") {
 		return withoutSignature(name)
 	}
@@ -37,6 +38,17 @@ func readableName(symbol string) string {
 		return withoutSignature(name)
 	}
 	return name
+}
+
+// withoutCloneSuffix spares the pattern most of each name, as those of Rust and C++ are long.
+func withoutCloneSuffix(symbol string) string {
+	for i := range len(symbol) {
+		startsKind := func(kind string) bool { return strings.HasPrefix(symbol[i+1:], kind) }
+		if symbol[i] == '.' && slices.ContainsFunc(cloneKinds, startsKind) || symbol[i] == ' ' && startsKind("[clone ") {
+			return symbol[:i] + cloneSuffix.ReplaceAllString(symbol[i:], "")
+		}
+	}
+	return symbol
 }
 
 const anonymousNamespace = "(anonymous namespace)"

@@ -68,9 +68,6 @@ func (t *Table) IsRuntimesOwn(id trace.StackID) bool {
 // Readable returns a variable's name from its symbol.
 func Readable(symbol string) string { return readableName(symbol) }
 
-// standardSource matches the headers and crates whose functions are inlined under bare names.
-var standardSource = regexp.MustCompile(`/include/c\+\+/|^/rustc/|/rustlib/src/rust/library/|/hashbrown-[0-9.]+/|^/rust/deps/`)
-
 // Matches says whether any of a user's patterns matches a function, in full or as tables shorten it.
 func Matches(function string, patterns ...*regexp.Regexp) bool {
 	return slices.ContainsFunc(patterns, func(p *regexp.Regexp) bool { return p.MatchString(function) || p.MatchString(Abbreviate(function)) })
@@ -121,8 +118,7 @@ func (t *Table) castOf(f Frame) castFrame {
 func (t *Table) roleByName(f Frame) (r role) {
 	switch {
 	case t.neverSkips(f.Function):
-	case InRuntime(f), standardSource.MatchString(f.File),
-		Matches(f.Function, t.options.Skip...):
+	case InRuntime(f), t.source(f.File).isStandard, Matches(f.Function, t.options.Skip...):
 		r = plumbing
 	case f.Language != "" && isScriptLibrary(f):
 		r = plumbing

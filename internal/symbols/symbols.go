@@ -45,6 +45,7 @@ type Table struct {
 	wrappers    map[string]Wrapper  // by function
 	isWrapper   []bool              // the same, by functionID
 	functionIDs map[string]functionID
+	sources     map[string]source // by path
 	scaffolds   map[functionID]bool
 	runtime     []bool                  // by ModuleID
 	generated   map[trace.ModuleID]bool // the modules that are perf maps
@@ -68,6 +69,7 @@ func New(catalog *trace.Catalog, options Options) *Table {
 		casts:       make([][]castFrame, len(catalog.Locations)+1),
 		demangled:   map[string]string{},
 		functionIDs: map[string]functionID{},
+		sources:     map[string]source{},
 		scaffolds:   map[functionID]bool{},
 		roles:       map[Frame]castFrame{},
 		generated:   map[trace.ModuleID]bool{},
@@ -122,29 +124,14 @@ func (t *Table) Frames(id trace.LocationID) []Frame {
 		outer.Mangled = symbol.Mangled
 	}
 	for i, f := range frames {
-		f.Mangled = cmp.Or(f.Mangled, qualify(f.Function, f.File))
+		if f.Mangled == "" && f.Function != "" {
+			f.Mangled = t.source(f.File).scope + f.Function
+		}
 		if f.Mangled != "" || i == len(frames)-1 {
 			t.frames[id] = append(t.frames[id], t.finish(f, location))
 		}
 	}
 	return t.frames[id]
-}
-
-var rustSource = regexp.MustCompile(`(?:^|/)([\w-]+?)(?:-\d+\.\d+[^/]*)?/src/((?:\w+/)*?\w+?)(?:/mod)?\.rs$`)
-
-// qualify adds the crate and the module, as the file's path gives them, to a bare Rust name. With
-// line tables only, every inlined clone or closure of a program would otherwise count as one site.
-func qualify(name, file string) string {
-	if name == "" || !strings.HasSuffix(file, ".rs") {
-		return name
-	}
-	parts := rustSource.FindStringSubmatch(file)
-	if parts == nil {
-		return strings.TrimSuffix(filepath.Base(file), ".rs") + "::" + name
-	} else if parts[2] == "lib" || parts[2] == "main" {
-		parts = parts[:2]
-	}
-	return strings.NewReplacer("/", "::", "-", "_").Replace(strings.Join(parts[1:], "/")) + "::" + name
 }
 
 // brief is like Frames, but for the C and C++ runtime it makes do with the names in the trace.

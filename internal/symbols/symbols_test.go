@@ -233,6 +233,6 @@ func TestBareRustNamesGetTheirModule(t *testing.T) {
 		"/rustc/abc/library/alloc/src/raw_vec/mod.rs":                           "alloc::raw_vec::clone",
 		"/home/app/src/lib.rs": "app::clone", "build.rs": "build::clone", "/src/x.c": "clone",
 	} {
-		testkit.Equal(t, file, qualify("clone", file), want)
+		testkit.Equal(t, file, rustScope(file)+"clone", want)
 	}
 }
