@@ -219,7 +219,10 @@ func (r *Report) pathOf(v trace.Verdict) *Path {
 }
 
 func (r *Report) lostFindings() (found []string) {
-	if l := r.Lost; l != nil && l.lostBlocks() > 0 {
+	if l := r.Lost; l != nil && l.lostBlocks() > 0 && l.lostBytes() == 0 {
+		found = append(found, fmt.Sprintf("No bytes are lost, but for the allocator's overhead on %s of size zero, as from %s.",
+			units.Plural(l.lostBlocks(), "block"), symbols.SiteName(l.Sites[0].Function, l.Sites[0].Stack)))
+	} else if l != nil && l.lostBlocks() > 0 {
 		worst := l.Sites[0]
 		found = append(found, fmt.Sprintf("%s in %s is lost: the program has no way left to reach it; %s allocated %s of that.",
 			units.Bytes(l.lostBytes()), units.Plural(l.lostBlocks(), "block"), symbols.SiteName(worst.Function, worst.Stack), units.Percent(worst.lostBytes(), l.lostBytes())))
