@@ -174,7 +174,11 @@ func (c *collector) readAndJudge(s stillness) {
 func (c *collector) noteUnscanned(p *process, why string) {
 	p.scanned = true
 	c.catalog.Scans = append(c.catalog.Scans, trace.Scan{Process: p.id, Time: c.clock.Now, Extent: trace.NotScanned})
-	c.warnings.add("%s was not scanned for lost blocks: %s", cmp.Or(p.executable, "the program"), why)
+	subject := cmp.Or(p.executable, "the program")
+	if p.parent != 0 { // its many siblings may share the warning, and its parent may have been scanned
+		subject = "at least one child process, running " + subject + ","
+	}
+	c.warnings.add("%s was not scanned for lost blocks: %s", subject, why)
 }
 
 // closeScans accounts for a process that was never scanned. One that ran another program has no heap left to lose.
@@ -188,7 +192,7 @@ func (c *collector) closeScans(p *process) {
 	case c.catalog.Process(p.id).Ending == trace.Signaled:
 		c.noteUnscanned(p, "a signal killed it; have it call exit, or end the recording first with --duration or `heaptape pause`")
 	case c.guests != nil:
-		c.noteUnscanned(p, "it ended while heaptape was attached; use `heaptape record`, or a shorter --duration")
+		c.noteUnscanned(p, "it ended before the attach did, and only `heaptape record` can scan a process as it exits")
 	default:
 		c.noteUnscanned(p, "it ended by a raw system call, under a seccomp filter, or while recording was off; end the recording first with --duration or `heaptape pause`")
 	}

@@ -90,8 +90,7 @@ func (r *Report) Unscanned() (reasons []string) {
 		failed[scan.Process] = scan.Extent == trace.NotScanned
 	}
 	for _, p := range r.Processes {
-		wasReplaced := r.outcome.Catalog.Process(trace.ProcessID(p.ID)).Ending == trace.Replaced
-		if p.Matches && p.LeakedBlocks > 0 && (failed[trace.ProcessID(p.ID)] || p.LostBytes == nil && !wasReplaced) && len(reasons) < 3 {
+		if p.Matches && p.LeakedBlocks > 0 && (failed[trace.ProcessID(p.ID)] || p.LostBytes == nil && !r.wasReplaced(p)) && len(reasons) < 3 {
 			reasons = append(reasons, fmt.Sprintf("%v was not scanned", p))
 		}
 	}
@@ -218,6 +217,20 @@ func (r *Report) pathOf(v trace.Verdict) *Path {
 	return c
 }
 
+// countUnscanned counts the processes of a sum that ended with blocks that no scan has judged.
+func (r *Report) countUnscanned() (count int) {
+	for _, p := range r.Processes {
+		if p.Described && p.LeakedBlocks > 0 && p.LostBytes == nil && !r.wasReplaced(p) {
+			count++
+		}
+	}
+	return count
+}
+
+func (r *Report) wasReplaced(p ProcessUsage) bool {
+	return r.outcome.Catalog.Process(trace.ProcessID(p.ID)).Ending == trace.Replaced
+}
+
 func (r *Report) lostFindings() (found []string) {
 	if l := r.Lost; l != nil && l.lostBlocks() > 0 && l.lostBytes() == 0 {
 		found = append(found, fmt.Sprintf("No bytes are lost, but for the allocator's overhead on %s of size zero, as from %s.",
@@ -230,6 +243,10 @@ func (r *Report) lostFindings() (found []string) {
 		found = append(found, fmt.Sprintf("No block is lost, apart from %s that is suppressed.", units.Bytes(l.SuppressedBytes)))
 	} else if l != nil {
 		found = append(found, "No block is lost.")
+	}
+	if unscanned := r.countUnscanned(); r.Lost != nil && unscanned > 0 {
+		found[0] = fmt.Sprintf("The scans left out %s of %s, which may have lost blocks; the warnings say why. Of the rest: %s",
+			units.Count(unscanned), units.Plural(len(r.Processes), "process"), found[0])
 	}
 	others := slices.DeleteFunc(slices.Clone(r.Processes), func(p ProcessUsage) bool { return p.Described || p.LostBytes == nil || *p.LostBytes == 0 })
 	if len(others) > 0 && !r.options.selection().NamesProcess() {

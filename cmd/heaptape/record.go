@@ -70,7 +70,7 @@ func (f *recordFlags) addOptions(command *cobra.Command) {
 	flags.Var(sizeFlag(&f.options.Sample), "sample", "record only about one allocation in this many bytes, such as 512KiB")
 	flags.StringVar(&f.address, "http", "", "serve the live heap for pprof at this `address`; a bare :PORT is on loopback")
 	flags.BoolVar(&f.noTrace, "no-trace", false, "with --http, write no file")
-	flags.BoolVar(&f.options.FindLeaks, "find-leaks", false, "look for blocks that the program cannot reach, when it exits or the recording ends")
+	flags.BoolVar(&f.options.FindLeaks, "find-leaks", false, "look for blocks that the program cannot reach, when the recording ends or, except under attach, when it exits")
 	flags.BoolVar(&f.options.TrustSeccomp, "trust-seccomp", false, "attach or scan although the process's seccomp filter cannot be read, or might kill it")
 	flags.BoolVar(&f.options.NoPatch, "no-patch", false, "leave an allocator that is linked into the program alone, and unrecorded")
 	flags.Var(sizeFlag(&f.maxSize), "max-size", "finish the trace at this size; the program runs on")
