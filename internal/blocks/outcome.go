@@ -44,13 +44,18 @@ func (s *Source) outcome(reader *trace.Reader, processes []Process, tally Tally)
 		}
 	}
 	o.Warnings = append(o.Warnings, s.narrowing(o.Catalog)...)
+	if len(o.Others) > 0 {
+		o.Warnings = append(o.Warnings, fmt.Sprintf("this is pid %d alone; --process or --pid picks from the %s in the trace: %s",
+			o.Process.PID, units.Plural(len(o.Others), "other process"), describe(o.Others)))
+	}
 	warn := func(n uint64, noun, text string) {
+		if n == 1 {
+			text = strings.NewReplacer(" were ", " was ", " and are ", " and is ").Replace(text)
+		}
 		if n > 0 {
 			o.Warnings = append(o.Warnings, fmt.Sprintf(text, units.Plural(n, noun)))
 		}
 	}
-	warn(uint64(len(o.Others)), "other process", fmt.Sprintf("this is pid %d alone; --process or --pid picks from the %%s in the trace: %s",
-		o.Process.PID, strings.ReplaceAll(describe(o.Others), "%", "%%")))
 	warn(tally.Inherited, "block", "%s from before a fork or the recording window were freed or reallocated; "+
 		"the figures leave out what was allocated before, so record from the start for the whole heap")
 	warn(tally.Forgotten, "block", "%s were live when recording paused, and are left out after it resumed")

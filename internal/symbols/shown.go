@@ -26,8 +26,8 @@ func NamedCaller[F ~shownFrame](stack []F) string {
 	}
 	i := slices.IndexFunc(stack, func(frame F) bool {
 		f := shownFrame(frame)
-		isCut := strings.HasPrefix(f.Function, "[truncated")
-		return !isNameless(f.Function) && !isCut && !InRuntime(Frame{Module: f.Module})
+		saysNothing := f.Function == "_start" || strings.HasPrefix(f.Function, "[truncated")
+		return !isNameless(f.Function) && !saysNothing && !InRuntime(Frame{Module: f.Module})
 	})
 	if i < 0 {
 		return ""

@@ -14,7 +14,7 @@ func growth(p *page.Page, r *report.Report) {
 	p.Heading("Growth")
 	switch {
 	case !r.Trend.Judged:
-		p.Say("The trace is too short to show growth, which takes at least a second of recording, with times.")
+		p.Say("This process was recorded too briefly to show growth, which takes at least a second, with times.")
 	case len(r.Growth) == 0:
 		p.Say("No call site's live bytes keep rising.")
 	default:

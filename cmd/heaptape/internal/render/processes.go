@@ -15,7 +15,10 @@ func commandLine(command []string, width int) string {
 	if len(command) == 0 {
 		return ""
 	}
-	words := slices.Concat([]string{filepath.Base(command[0])}, command[1:])
+	words := slices.Clone(command)
+	if isTitle := strings.Contains(command[0], ": "); !isTitle { // such as "php-fpm: master process (/etc/fpm.conf)"
+		words[0] = filepath.Base(command[0])
+	}
 	return page.Shorten(strings.Join(strings.Fields(strings.Join(words, " ")), " "), width)
 }
 
@@ -43,7 +46,7 @@ func processes(p *page.Page, r *report.Report) {
 		t.Row(id, units.Bytes(group.Largest.PeakBytes), units.Count(group.Count), units.Bytes(group.LeakedBytes), units.Count(group.Allocs),
 			commandLine(group.Largest.Command, 45))
 	}
-	legend := "A row stands for some like processes. Its number and its peak are those of the largest."
+	legend := "A row stands for the processes that are alike in program and size. Its number and its peak are those of the largest."
 	if !isSum(r) {
 		legend += " The report is on the one marked *."
 	}
