@@ -76,6 +76,8 @@ func (t *Thread) AllocZeroed(size, align uint64) unsafe.Pointer {
 }
 
 // Free releases a block. Freeing nil does nothing. As in smalloc, a double free is not detected.
+//
+//go:nosplit
 func (t *Thread) Free(p unsafe.Pointer) {
 	if p == nil {
 		return
