@@ -13,10 +13,6 @@ import (
 	"github.com/heaptape/heaptape/report"
 )
 
-// checkPyRate is the lines a second that the page-slab example's check.py reads on the hardware
-// that docs/performance.md names.
-const checkPyRate = 146_000
-
 // churn allocates live blocks, and then replaces one at random until it has made enough calls.
 // Freed addresses are used again, the latest first.
 func churn(calls, live int, emit func(free bool, addr uint64)) {
@@ -36,7 +32,7 @@ func churn(calls, live int, emit func(free bool, addr uint64)) {
 
 func (b *bench) check() {
 	const lines = 30_000_000
-	header("Live blocks", "Lines", "Time", "Lines a second", "× check.py")
+	header("Live blocks", "Lines", "Time", "Lines a second")
 	for _, live := range []int{1000, 1_000_000} {
 		file := must(os.Create(b.path("af.txt")))
 		out := bufio.NewWriterSize(file, 1<<20)
@@ -51,7 +47,7 @@ func (b *bench) check() {
 		file.Close()
 		wall := b.interleave(b.runs, []string{b.heaptape, "check", file.Name()})[0].wall
 		rate := lines / wall.Seconds()
-		row(units.Count(live), units.Count(lines), units.Duration(wall), units.Count(int(rate/1e5)*1e5), fmt.Sprintf("%.0f", rate/checkPyRate))
+		row(units.Count(live), units.Count(lines), units.Duration(wall), units.Count(int(rate/1e5)*1e5))
 	}
 }
 
