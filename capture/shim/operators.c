@@ -45,8 +45,10 @@ typedef void *operator_t(uintptr_t, uintptr_t, uintptr_t);
         operator_t *next = NEXT_OPERATOR(name);                                                    \
         if (unlikely(!next))                                                                       \
             return aligned ? aligned_alloc(b, size) : malloc(size);                                \
-        if (!within(shim.allocator, (uintptr_t)next))                                              \
-            return (shortcut##name = next)(size, b, c);                                            \
+        if (!within(shim.allocator, (uintptr_t)next)) {                                            \
+            shortcut##name = next;                                                                 \
+            return next(size, b, c);                                                               \
+        }                                                                                          \
         void *block = next(size, b, c);                                                            \
         if (window())                                                                              \
             record_alloc(aligned ? RECORD_MEMALIGN : RECORD_MALLOC, block, size, b, CALLER);       \
@@ -58,8 +60,10 @@ typedef void *operator_t(uintptr_t, uintptr_t, uintptr_t);
         operator_t *next = NEXT_OPERATOR(name);                                                    \
         if (unlikely(!next))                                                                       \
             return free((void *)block), NULL;                                                      \
-        if (!within(shim.allocator, (uintptr_t)next))                                              \
-            return (shortcut##name = next)(block, b, c);                                           \
+        if (!within(shim.allocator, (uintptr_t)next)) {                                            \
+            shortcut##name = next;                                                                 \
+            return next(block, b, c);                                                              \
+        }                                                                                          \
         if (window() && block)                                                                     \
             record_free((void *)block, CALLER);                                                    \
         next(block, b, c);                                                                         \
