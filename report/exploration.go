@@ -140,9 +140,9 @@ func (x *explorer) add(id trace.StackID, values []uint64, keepsStack, hasRoomFor
 	x.stackOf[id] = intern(x.stacks, &x.Stacks, node, func() explored.Stack {
 		newSite := func() explored.Site {
 			made := explored.Site{Place: x.place(steps[site]), Sizes: map[uint8]uint64{}}
-			if id != 0 && function != otherSites {
+			if id != 0 && function != otherSites && steps[site].Mangled == "" {
 				frames, _ := x.names.FromSite(id)
-				made.Under = symbols.Abbreviate(symbols.NamedCaller(framesOf(frames)))
+				made.Under = symbols.NamedCaller(framesOf(frames))
 			}
 			return made
 		}

@@ -140,16 +140,23 @@ func subject(r *report.Report) string {
 	return fmt.Sprintf("%s (pid %d)", cmp.Or(commandLine(r.Process.Command, 70), "a program"), r.Process.PID)
 }
 
-// shown adds each place's short name.
+// shown adds each place's short name, and makes every name fit to show.
 func shown(e *explored.Report) any {
 	const longestName = 300
-	short, known := make([]string, len(e.Places)), map[string]string{}
+	known := map[string]string{}
+	shortName := func(function string) string {
+		if known[function] == "" {
+			known[function] = page.Shorten(printable.Clean(symbols.Abbreviate(function)), longestName/2)
+		}
+		return known[function]
+	}
+	short := make([]string, len(e.Places))
 	for i := range e.Places {
 		function := &e.Places[i].Function
-		if known[*function] == "" {
-			known[*function] = page.Shorten(printable.Clean(symbols.Abbreviate(*function)), longestName/2)
-		}
-		short[i], *function = known[*function], page.Shorten(printable.Clean(*function), longestName)
+		short[i], *function = shortName(*function), page.Shorten(printable.Clean(*function), longestName)
+	}
+	for i := range e.Sites {
+		e.Sites[i].Under = shortName(e.Sites[i].Under)
 	}
 	return struct {
 		*explored.Report

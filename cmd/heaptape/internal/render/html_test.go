@@ -11,6 +11,16 @@ import (
 	"github.com/heaptape/heaptape/report"
 )
 
+func TestANamedCallerIsShownLikeAnyPlace(t *testing.T) {
+	name := "caller\x1b[2J" + strings.Repeat("x", 1000)
+	e := &explored.Report{Sites: []explored.Site{{Under: name}, {}}}
+	shown(e)
+	under := e.Sites[0].Under
+	testkit.Equal(t, "kept, clean, short, and absent for a named site",
+		[]bool{strings.HasPrefix(under, "caller"), !strings.Contains(under, "\x1b"), len([]rune(under)) <= 150, e.Sites[1].Under == ""},
+		[]bool{true, true, true, true})
+}
+
 // The page's size depends on the stacks and the span of time, not on the number of events.
 func TestHTMLStaysSmall(t *testing.T) {
 	testkit.Slow(t)
