@@ -87,7 +87,7 @@ func (f *File) ChangedSince(time int64) bool {
 	return syscall.Fstat(int(f.file.Fd()), &status) != nil || status.Ctim.Nano()/1000 > time
 }
 
-// Guard runs code that uses debug/elf or debug/dwarf, which can panic on bad input.
+// Guard runs code that uses debug/elf or a mapped section, which can panic on bad input.
 func Guard(read func() error) (err error) {
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true)) // a mapped file may shrink
 	defer func() {

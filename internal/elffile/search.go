@@ -20,7 +20,7 @@ func (f *File) Holds(section, text string) (found bool) {
 }
 
 // contains goes from one place of the text's rarest byte to the next. bytes.Contains goes by its first,
-// and slows to a tenth of the speed where that is common.
+// and is slow where that is common.
 func contains(contents []byte, text string) bool {
 	const commonestLast = "wybvgfhkpdmucslnrioate_ \x00"
 	rarest := 0

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/heaptape/heaptape/capture/trace"
+	"github.com/heaptape/heaptape/internal/debuginfo"
 	"github.com/heaptape/heaptape/internal/elffile"
 )
 
@@ -42,8 +43,8 @@ func cachePath(file *elffile.File) string {
 	return ""
 }
 
-func readCache(path string) map[uint64][]Frame {
-	known := map[uint64][]Frame{}
+func readCache(path string) sourceLines {
+	known := sourceLines{}
 	file, err := os.Open(path)
 	if err != nil {
 		return known
@@ -57,7 +58,7 @@ func readCache(path string) map[uint64][]Frame {
 		for i, address := range c.Addresses {
 			known[address] = nil
 			for _, f := range c.Frames[:c.Depths[i]] {
-				known[address] = append(known[address], Frame{Function: c.Texts[f[0]], Mangled: c.Texts[f[1]], File: c.Texts[f[2]], Line: int(f[3])})
+				known[address] = append(known[address], debuginfo.Frame{Name: c.Texts[f[0]], LinkageName: c.Texts[f[1]], File: c.Texts[f[2]], Line: int(f[3])})
 			}
 			c.Frames = c.Frames[c.Depths[i]:]
 		}
@@ -68,7 +69,7 @@ func readCache(path string) map[uint64][]Frame {
 	return known
 }
 
-func writeCache(path string, known map[uint64][]Frame) {
+func writeCache(path string, known sourceLines) {
 	var c cached
 	places := map[string]uint32{}
 	text := func(s string) uint32 {
@@ -80,7 +81,7 @@ func writeCache(path string, known map[uint64][]Frame) {
 	for address, frames := range known {
 		c.Addresses, c.Depths = append(c.Addresses, address), append(c.Depths, uint16(len(frames)))
 		for _, f := range frames {
-			c.Frames = append(c.Frames, [4]uint32{text(f.Function), text(f.Mangled), text(f.File), uint32(f.Line)})
+			c.Frames = append(c.Frames, [4]uint32{text(f.Name), text(f.LinkageName), text(f.File), uint32(f.Line)})
 		}
 	}
 	directory := filepath.Dir(path)
@@ -112,7 +113,7 @@ func prune(directory string) {
 }
 
 // cachedFrames is sourceFrames, through the cache. What came with a warning, or from other files, is not kept.
-func (t *Table) cachedFrames(module trace.Module, file *elffile.File, addresses []uint64) (map[uint64][]Frame, error) {
+func (t *Table) cachedFrames(module trace.Module, file *elffile.File, addresses []uint64) (sourceLines, error) {
 	path, began, warnings := cachePath(file), time.Now(), len(t.warnings)
 	known := readCache(path)
 	addresses = slices.DeleteFunc(slices.Clone(addresses), func(address uint64) bool { _, isKnown := known[address]; return isKnown })

@@ -14,7 +14,7 @@ import (
 // moduleFiles is what the files on this machine add to a module's names in the trace.
 type moduleFiles struct {
 	functions elffile.Symbols
-	frames    map[uint64][]Frame
+	frames    sourceLines
 	shift     uint64 // from an address in the trace to one in the file
 }
 

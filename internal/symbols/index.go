@@ -4,6 +4,7 @@ import (
 	"io/fs"
 	"path/filepath"
 
+	"github.com/heaptape/heaptape/internal/debuginfo"
 	"github.com/heaptape/heaptape/internal/elffile"
 )
 
@@ -43,7 +44,7 @@ func (x *debugIndex) add(path string) {
 	if id := file.ID(); id != "" {
 		x.byID[id] = append(x.byID[id], path)
 	}
-	if file.HasSplitUnits() {
+	if debuginfo.HasSplitUnits(file) {
 		x.splitFiles = append(x.splitFiles, path)
 	}
 }
@@ -56,7 +57,7 @@ func (x *debugIndex) holding(unitID uint64) []string {
 	x.bySplitID = map[uint64][]string{}
 	for _, path := range x.splitFiles {
 		if file, err := elffile.Open(path); err == nil {
-			for _, id := range file.SplitIDs() {
+			for _, id := range debuginfo.SplitIDs(file) {
 				x.bySplitID[id] = append(x.bySplitID[id], path)
 			}
 			file.Close()

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/heaptape/heaptape/capture/trace"
+	"github.com/heaptape/heaptape/internal/debuginfo"
 	"github.com/heaptape/heaptape/internal/elffile"
 )
 
@@ -26,7 +27,7 @@ func (t *Table) newSplitFinder(module trace.Module, source *elffile.File) *split
 }
 
 // find returns a skeleton's unit, or nil, and a function to call when that has been read.
-func (s *splitFinder) find(skeleton *elffile.Skeleton) (unit *elffile.SplitUnit, release func()) {
+func (s *splitFinder) find(skeleton *debuginfo.Skeleton) (unit *debuginfo.Unit, release func()) {
 	var problem string
 	try := func(paths []string) {
 		for i := 0; unit == nil && i < len(paths); i++ {
@@ -48,7 +49,7 @@ func (s *splitFinder) find(skeleton *elffile.Skeleton) (unit *elffile.SplitUnit,
 	return unit, release
 }
 
-func builtAt(skeleton *elffile.Skeleton) string {
+func builtAt(skeleton *debuginfo.Skeleton) string {
 	if filepath.IsAbs(skeleton.Path) {
 		return skeleton.Path
 	}
@@ -56,7 +57,7 @@ func builtAt(skeleton *elffile.Skeleton) string {
 }
 
 // paths lists the packages that may hold a unit, and then the places where its own file may be.
-func (s *splitFinder) paths(skeleton *elffile.Skeleton) (paths []string) {
+func (s *splitFinder) paths(skeleton *debuginfo.Skeleton) (paths []string) {
 	for _, owner := range s.owners {
 		paths = append(paths, owner+".dwp")
 		if real, err := filepath.EvalSymlinks(owner); err == nil && real != owner {
@@ -77,7 +78,7 @@ func (s *splitFinder) paths(skeleton *elffile.Skeleton) (paths []string) {
 	return paths
 }
 
-func (s *splitFinder) open(path string, skeleton *elffile.Skeleton) (unit *elffile.SplitUnit, release func(), err error) {
+func (s *splitFinder) open(path string, skeleton *debuginfo.Skeleton) (unit *debuginfo.Unit, release func(), err error) {
 	file := s.packages[path]
 	if file == nil {
 		file, err = elffile.Open(path)
@@ -86,10 +87,10 @@ func (s *splitFinder) open(path string, skeleton *elffile.Skeleton) (unit *elffi
 		}
 	}
 	release = file.Close
-	if file.IsPackage() {
+	if debuginfo.IsPackage(file) {
 		s.packages[path], release = file, func() {}
 	}
-	unit, err = file.SplitUnit(skeleton)
+	unit, err = skeleton.RestIn(file)
 	if err != nil {
 		release()
 		return nil, nil, err

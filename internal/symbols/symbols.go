@@ -113,7 +113,9 @@ func (t *Table) Frames(id trace.LocationID) []Frame {
 		if f, ok := files.functions.At(location.Address + files.shift); ok && symbol.Mangled == "" {
 			symbol.Mangled = f.Name
 		}
-		frames = slices.Clone(files.frames[location.Address+files.shift])
+		for _, f := range files.frames[location.Address+files.shift] {
+			frames = append(frames, Frame{Function: f.Name, Mangled: f.LinkageName, File: f.File, Line: f.Line})
+		}
 	}
 	if len(frames) == 0 {
 		frames = []Frame{symbol}

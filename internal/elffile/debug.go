@@ -2,7 +2,6 @@ package elffile
 
 import (
 	"bytes"
-	"debug/dwarf"
 	"debug/elf"
 	"encoding/binary"
 	"encoding/hex"
@@ -14,7 +13,10 @@ import (
 )
 
 // HasDWARF says whether the file has debug information of its own.
-func (f *File) HasDWARF() bool { return f.debugSection("info") != nil }
+func (f *File) HasDWARF() bool { return f.HasDebugSection("info") }
+
+// HasDebugSection takes what follows ".debug_" in a name.
+func (f *File) HasDebugSection(name string) bool { return f.debugSection(name) != nil }
 
 func (f *File) debugSection(name string) *elf.Section {
 	for _, prefix := range []string{".debug_", ".zdebug_"} {
@@ -28,6 +30,20 @@ func (f *File) debugSection(name string) *elf.Section {
 // DebugSection returns the contents of .debug_NAME, or nil if there is none. Unless they are
 // compressed they are mapped, so that what is never looked at is never read. Use them under Guard.
 func (f *File) DebugSection(name string) ([]byte, error) { return f.mapped(f.debugSection(name)) }
+
+// DebugSections is like DebugSection, for a name that several may have.
+func (f *File) DebugSections(name string) (all [][]byte, err error) {
+	for _, section := range f.Sections {
+		if section.Name == ".debug_"+name || section.Name == ".zdebug_"+name {
+			contents, err := f.mapped(section)
+			if err != nil {
+				return nil, err
+			}
+			all = append(all, contents)
+		}
+	}
+	return all, nil
+}
 
 func (f *File) mapped(section *elf.Section) (contents []byte, err error) {
 	if section == nil || f.sections[section] != nil {
@@ -57,83 +73,6 @@ func (f *File) mapped(section *elf.Section) (contents []byte, err error) {
 	}
 	f.sections[section] = contents
 	return contents, nil
-}
-
-// sectionSet holds debug sections by what follows ".debug_" in their names.
-type sectionSet map[string][]byte
-
-func (f *File) sectionSet(suffix string, names ...string) (sectionSet, error) {
-	set := sectionSet{}
-	for _, name := range names {
-		contents, err := f.DebugSection(name + suffix)
-		if err != nil {
-			return nil, err
-		}
-		set[name] = contents
-	}
-	return set, nil
-}
-
-// parse also reads the head of each unit. With an error, it returns those that it could.
-func (set sectionSet) parse(order binary.ByteOrder) (data *dwarf.Data, heads []*dwarf.Entry, err error) {
-	err = Guard(func() error {
-		data, err = dwarf.New(set["abbrev"], nil, nil, set["info"], set["line"], nil, set["ranges"], set["str"])
-		if err != nil {
-			return err
-		}
-		for _, name := range []string{"addr", "line_str", "str_offsets", "rnglists"} {
-			if err := data.AddSection(".debug_"+name, set[name]); err != nil {
-				return err
-			}
-		}
-		reader := data.Reader()
-		for range countUnits(set["info"], order) { // skipping the last unit's children would read them all
-			reader.SkipChildren()
-			head, err := reader.Next()
-			for head != nil && head.Tag == 0 { // padding
-				head, err = reader.Next()
-			}
-			if head == nil {
-				return err
-			}
-			heads = append(heads, head)
-		}
-		return nil
-	})
-	return data, heads, err
-}
-
-func countUnits(info []byte, order binary.ByteOrder) (count int) {
-	for len(info) >= 12 {
-		length, rest := uint64(order.Uint32(info)), info[4:]
-		if length == 0xffffffff { // 64-bit DWARF
-			length, rest = order.Uint64(rest), rest[8:]
-		}
-		if length > 0 {
-			count++
-		}
-		info = rest[length:]
-	}
-	return count
-}
-
-// MappedDWARF is like DWARF, but takes only the sections that name an address, as DebugSection gives them.
-// It also returns the head of each unit, or with an error those that it could read. debug/dwarf sets a unit
-// up when it first meets it, so having met them all makes the data safe for several goroutines.
-func (f *File) MappedDWARF() (data *dwarf.Data, heads []*dwarf.Entry, err error) {
-	set, err := f.sectionSet("", "abbrev", "info", "line", "ranges", "str", "addr", "line_str", "str_offsets", "rnglists")
-	if err != nil {
-		return nil, nil, err
-	}
-	// Until debug/dwarf knows where a unit's string offsets begin, it takes their header for some. That fails
-	// if there are as few strings as clang leaves in a small binary with split DWARF.
-	const fewStrings = 4096
-	if len(set["str"]) < fewStrings && set["str_offsets"] != nil {
-		padded := make([]byte, fewStrings)
-		Guard(func() error { copy(padded, set["str"]); return nil })
-		set["str"] = padded
-	}
-	return set.parse(f.ByteOrder)
 }
 
 // DebugLink returns the name and the checksum of the file's separate debug file, if it names one.

@@ -1,9 +1,13 @@
-package elffile
+package debuginfo
 
-import "encoding/binary"
+import (
+	"encoding/binary"
+
+	"github.com/heaptape/heaptape/internal/elffile"
+)
 
 // A packageIndex is a .dwp file's .debug_cu_index. It hashes a unit's ID to a row of two tables, which
-// have a column for each section. A damaged one makes its methods panic, so use them under Guard.
+// have a column for each section. A damaged one makes its methods panic, so use them under elffile.Guard.
 type packageIndex struct {
 	order          binary.ByteOrder
 	version        uint32 // 2 is GNU's, for DWARF 4
@@ -12,7 +16,7 @@ type packageIndex struct {
 	slotIDs, slotRows, kinds, offsets, sizes []byte
 }
 
-func (f *File) packageIndex() (packageIndex, error) {
+func readPackageIndex(f *elffile.File) (packageIndex, error) {
 	rest, err := f.DebugSection("cu_index")
 	if len(rest) == 0 {
 		return packageIndex{}, err
@@ -53,19 +57,19 @@ func (x packageIndex) row(id uint64) uint64 {
 }
 
 // narrow cuts each section down to one unit's share, if the package has that unit.
-func (x packageIndex) narrow(set sectionSet, id uint64) bool {
+func (x packageIndex) narrow(s *sections, id uint64) bool {
 	row := x.row(id)
 	if row == 0 {
 		return false
 	}
-	names := map[uint64]string{1: "info", 3: "abbrev", 6: "str_offsets"}
+	byKind := map[uint64]*[]byte{1: &s.info, 3: &s.abbreviations, 6: &s.stringOffsets}
 	if x.version != 2 {
-		names[8] = "rnglists"
+		byKind[8] = &s.rangeLists
 	}
 	for column := range x.columns {
-		if name, needed := names[x.word(x.kinds, column)]; needed {
+		if section, needed := byKind[x.word(x.kinds, column)]; needed {
 			cell := (row-1)*x.columns + column
-			set[name] = set[name][x.word(x.offsets, cell):][:x.word(x.sizes, cell)]
+			*section = (*section)[x.word(x.offsets, cell):][:x.word(x.sizes, cell)]
 		}
 	}
 	return true
