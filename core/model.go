@@ -21,7 +21,18 @@ type ModelThread struct{ cursor cursor }
 func (m *Model) NewThread() *ModelThread { return &ModelThread{cursor{slabs: m.slabs, slab: -1}} }
 
 // Alloc models [Thread.Alloc].
-func (t *ModelThread) Alloc(size, align uint64) Offset { return t.cursor.alloc(size, align) }
+func (t *ModelThread) Alloc(size, align uint64) Offset {
+	// As there, the first step of take is spelt out. A slot that has a link is no sentinel.
+	if c, class := &t.cursor, Class(size, align); size != 0 && class <= MaxClass && c.slab >= 0 {
+		first := offsetOf(c.slab, class, 0)
+		list, links := c.list(first), c.links[listIndex(first)]
+		if slot := uint32(*list); int(slot) < len(links) {
+			*list = popped(*list, links[slot])
+			return first | offsetOf(0, class, slot)
+		}
+	}
+	return t.cursor.alloc(size, align)
+}
 
 // Free models [Thread.Free].
 func (t *ModelThread) Free(o Offset) {

@@ -54,9 +54,9 @@ func (s *slabs) link(o Offset) *uint32 {
 }
 
 func (s *slabs) modelLink(o Offset) *uint32 {
-	links, slot := &s.links[o>>classShift%Offset(len(s.links))], o.Slot()
+	links, slot := &s.links[listIndex(o)], o.Slot()
 	if len(*links) <= int(slot) {
-		*links = append(*links, make([]uint32, slot+1)...)
+		*links = append(*links, make([]uint32, min(uint64(slot)+1, uint64(s.sentinels[o.Class()]-slot)))...)
 	}
 	return &(*links)[slot]
 }
@@ -70,8 +70,11 @@ func (s *slabs) swap(list *uint64, seen, next uint64) bool {
 	return true
 }
 
-// list returns the head of a slot's list. Its slab and class are adjacent bits of the offset.
-func (s *slabs) list(o Offset) *uint64 { return &s.heads[o>>classShift%Offset(len(s.heads))] }
+// listIndex numbers a slot's list. Its slab and class are adjacent bits of the offset.
+func listIndex(o Offset) Offset { return o >> classShift % (maxSlabs * classCount) }
+
+// list returns the head of a slot's list.
+func (s *slabs) list(o Offset) *uint64 { return &s.heads[listIndex(o)] }
 
 // popped returns a head with its first slot, whose link is given, taken off. If another thread
 // got the slot first the link is garbage, but then the head has changed and the swap fails.

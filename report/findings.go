@@ -121,8 +121,8 @@ func (r *Report) verdict() *Verdict {
 // leftAtTheEnd leaves out what only the C and C++ libraries had a part in, such as stdio's buffers.
 func (r *Report) leftAtTheEnd() (bytes uint64) {
 	for _, site := range r.sites.sites {
-		for stack, usage := range site.stacks {
-			if usage.LeakedBytes > 0 && (stack == 0 || !r.names.IsRuntimesOwn(stack)) {
+		for _, stack := range site.stacks {
+			if usage := r.sites.usage(stack); usage.LeakedBytes > 0 && (stack == 0 || !r.names.IsRuntimesOwn(stack)) {
 				bytes += usage.LeakedBytes
 			}
 		}

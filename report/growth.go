@@ -113,9 +113,10 @@ func (r *Report) growthOf(p *ProcessUsage) (found []Growth, judged bool) {
 		return nil, false
 	}
 	hasTurnover := p.history.HasGap && (r.outcome.Inherited > 0 || r.interval() != 0 || !p.Described)
-	bySite := history.Sum(p.history, r.sites.function)
-	for _, function := range slices.Sorted(maps.Keys(bySite)) {
-		rise, grows := stretch.Grows(bySite[function])
+	bySite := history.Sum(p.history, r.sites.site)
+	for _, site := range slices.SortedFunc(maps.Keys(bySite), func(a, b *siteEntry) int { return cmp.Compare(a.function, b.function) }) {
+		function := site.function
+		rise, grows := stretch.Grows(bySite[site])
 		if !grows {
 			continue
 		}

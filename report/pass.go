@@ -1,7 +1,7 @@
 package report
 
 import (
-	"sync"
+	"slices"
 
 	"github.com/heaptape/heaptape/capture/trace"
 	"github.com/heaptape/heaptape/internal/blocks"
@@ -19,33 +19,35 @@ func newFollower(options Options, source *blocks.Source) *follower {
 	return &follower{stats: heap.Stats{Interval: source.Interval()}, analyses: analyses}
 }
 
-// analyse makes the pass over the trace. While the analyses work on one batch, the heap's statistics
-// take the next, and the one after is being decoded.
+// add takes the operations a few at a time, so that they stay in the nearest cache from one analysis to the next.
+func (f *follower) add(ops []blocks.Op, batch *heap.Batch) {
+	const few = 256
+	for some := range slices.Chunk(ops, few) {
+		f.stats.AddTo(batch, some)
+		for _, a := range f.analyses {
+			a.Add(batch)
+		}
+	}
+}
+
+// analyse makes the pass over the trace, while another core decodes what comes next.
 func analyse(source *blocks.Source, options Options) (*results, *blocks.Outcome, error) {
-	var working sync.WaitGroup
 	found, followers := &results{entries: map[trace.ProcessID]*ProcessUsage{}, round: rounder{}}, map[trace.ProcessID]*follower{}
-	next, spare := new(heap.Batch), new(heap.Batch)
+	var batch heap.Batch
 	wanted := func(process trace.ProcessID) bool { return options.AnalyseAll || source.Takes(process) }
 	outcome, err := source.Whole(wanted, func(part blocks.Part) error {
-		f, batch := followers[part.Process], next
+		f := followers[part.Process]
 		if f == nil {
 			f = newFollower(options, source)
 			followers[part.Process] = f
 		}
-		f.stats.AddTo(batch, part.Ops)
-		working.Wait()
-		for _, a := range f.analyses {
-			working.Go(func() { a.Add(batch) })
-		}
-		next, spare = spare, batch
+		f.add(part.Ops, &batch)
 		if part.Last {
-			working.Wait()
 			found.finish(part.Process, f, source.Takes(part.Process))
 			delete(followers, part.Process)
 		}
 		return nil
 	})
-	working.Wait()
 	if len(found.snapshots) == 0 { // the process has no events
 		found.finish(0, newFollower(options, source), true)
 	}

@@ -1,7 +1,7 @@
 package report
 
 import (
-	"slices"
+	"cmp"
 
 	"github.com/heaptape/heaptape/capture/trace"
 	"github.com/heaptape/heaptape/internal/blocks"
@@ -75,9 +75,12 @@ func partsOf(p resident.Parts) ResidentParts {
 // holders groups some stacks' bytes by call site, and returns the largest.
 func (r *Report) holders(bytes map[trace.StackID]uint64) []Holder {
 	totals, heaviest := map[string]uint64{}, map[string]trace.StackID{}
-	for _, stack := range slices.Backward(largest(bytes, len(bytes))) {
+	for stack, held := range bytes {
 		function := r.sites.function(stack)
-		totals[function], heaviest[function] = totals[function]+bytes[stack], stack
+		totals[function] += held
+		if rival, isKnown := heaviest[function]; !isKnown || cmp.Or(cmp.Compare(held, bytes[rival]), cmp.Compare(rival, stack)) > 0 {
+			heaviest[function] = stack
+		}
 	}
 	holders := []Holder{}
 	for _, function := range largest(totals, r.sites.listed) {

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/heaptape/heaptape/capture/trace"
+	"github.com/heaptape/heaptape/internal/dense"
 	"github.com/heaptape/heaptape/internal/symbols"
 )
 
@@ -36,45 +37,65 @@ func (u *Usage) worstWaste() uint64 { return u.WorstFitSlotBytes - u.WorstFitByt
 
 // A siteIndex groups stacks by the function that is their call site.
 type siteIndex struct {
-	names     *symbols.Table
-	listed    int // sites in each list
-	functions map[trace.StackID]string
-	sites     map[string]*siteEntry
+	names  *symbols.Table
+	listed int // sites in each list
+	sites  map[string]*siteEntry
+	stacks []stackEntry // by ID
 }
 
 type siteEntry struct {
 	Usage
 	function string
-	stacks   map[trace.StackID]*Usage
+	stacks   []trace.StackID // those that have samples
+}
+
+type stackEntry struct {
+	site  *siteEntry // nil until it is asked for
+	usage *Usage     // of all its samples; mostly that of its only one
 }
 
 func newSiteIndex(samples []sample, names *symbols.Table, listed int) *siteIndex {
-	x := &siteIndex{names, listed, map[trace.StackID]string{0: noStack}, map[string]*siteEntry{}}
+	x := &siteIndex{names: names, listed: listed, sites: map[string]*siteEntry{}}
+	summed := map[trace.StackID]bool{}
 	for i := range samples {
 		c := &samples[i]
-		function := x.function(c.Stack)
-		entry := x.sites[function]
-		if entry == nil {
-			entry = &siteEntry{function: function, stacks: map[trace.StackID]*Usage{}}
-			x.sites[function] = entry
+		site := x.site(c.Stack)
+		site.add(&c.Usage)
+		switch stack := &x.stacks[c.Stack]; {
+		case stack.usage == nil:
+			stack.usage, site.stacks = &c.Usage, append(site.stacks, c.Stack)
+		case !summed[c.Stack]:
+			stack.usage, summed[c.Stack] = new(*stack.usage), true
+			fallthrough
+		default:
+			stack.usage.add(&c.Usage)
 		}
-		if entry.stacks[c.Stack] == nil {
-			entry.stacks[c.Stack] = &Usage{}
-		}
-		entry.add(&c.Usage)
-		entry.stacks[c.Stack].add(&c.Usage)
 	}
 	return x
 }
 
-func (x *siteIndex) function(stack trace.StackID) string {
-	function, known := x.functions[stack]
-	if !known {
-		function = x.names.Site(stack).Function
-		x.functions[stack] = function
+func (x *siteIndex) site(stack trace.StackID) *siteEntry {
+	x.stacks = dense.Reach(x.stacks, int(stack))
+	if x.stacks[stack].site != nil {
+		return x.stacks[stack].site
 	}
-	return function
+	function := noStack
+	if stack != 0 {
+		function = x.names.Site(stack).Function
+	}
+	site := x.sites[function]
+	if site == nil {
+		site = &siteEntry{function: function}
+		x.sites[function] = site
+	}
+	x.stacks[stack].site = site
+	return site
 }
+
+func (x *siteIndex) function(stack trace.StackID) string { return x.site(stack).function }
+
+// usage takes one of a site's stacks.
+func (x *siteIndex) usage(stack trace.StackID) *Usage { return x.stacks[stack].usage }
 
 // A rank orders sites by its first figure, then its second.
 type rank [2]uint64
@@ -92,8 +113,8 @@ func (x *siteIndex) top(measure func(*Usage) rank) []Site {
 		return cmp.Compare(a.function, b.function)
 	})
 	for _, entry := range ranked[:min(len(ranked), x.listed)] {
-		heaviest := slices.MinFunc(slices.Collect(maps.Keys(entry.stacks)), func(a, b trace.StackID) int {
-			return cmp.Or(measure(entry.stacks[a]).compare(measure(entry.stacks[b])), cmp.Compare(a, b))
+		heaviest := slices.MinFunc(entry.stacks, func(a, b trace.StackID) int {
+			return cmp.Or(measure(x.usage(a)).compare(measure(x.usage(b))), cmp.Compare(a, b))
 		})
 		site := Site{Function: entry.function, Usage: entry.Usage}
 		site.Stack, site.Via = x.stack(heaviest)

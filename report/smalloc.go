@@ -130,9 +130,7 @@ func (a *smallocAnalysis) classes(samples []sample) []Class {
 			WasteBytes: waste[class], PeakWasteBytes: peakWaste[class], CrossThreadFrees: state.CrossThreadFrees,
 			ResidentBytes: state.Resident,
 		}
-		for slab := range layout.Slabs() {
-			c.SlabPeakSlots = append(c.SlabPeakSlots, state.Slabs[slab].Peak)
-		}
+		c.SlabPeakSlots = slices.Clone(state.SlabPeaks[:layout.Slabs()])
 		c.FullestSlab = slices.Index(c.SlabPeakSlots, slices.Max(c.SlabPeakSlots))
 		classes = append(classes, c)
 	}
@@ -154,7 +152,7 @@ func (a *smallocAnalysis) exhaustion(r *Report) Exhaustion {
 			e.ClassHeadroom = tighter(e.ClassHeadroom, c.Class, c.Capacity, c.PeakSlots)
 		}
 		if e.Failed == 0 {
-			e.FailureHeadroom = tighter(e.FailureHeadroom, c.Class, accounts.CapacityFrom(a.rules.Layout, c.Class), p.OrLarger[c.Class].Peak)
+			e.FailureHeadroom = tighter(e.FailureHeadroom, c.Class, accounts.CapacityFrom(a.rules.Layout, c.Class), p.Classes[c.Class].PeakOrLarger)
 		}
 	}
 	return e

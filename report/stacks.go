@@ -3,7 +3,6 @@ package report
 import (
 	"cmp"
 	"fmt"
-	"maps"
 	"regexp"
 	"slices"
 
@@ -20,18 +19,18 @@ type Stack struct {
 
 // wholeStacks returns the heaviest stacks of the sites that match: by the peak, and then by calls.
 func (r *Report) wholeStacks(pattern *regexp.Regexp) (stacks []Stack, warnings []string) {
-	usages := map[trace.StackID]*Usage{}
+	var ids []trace.StackID
 	for function, entry := range r.sites.sites {
 		if function != noStack && symbols.Matches(function, pattern) {
-			maps.Copy(usages, entry.stacks)
+			ids = append(ids, entry.stacks...)
 		}
 	}
 	weight := func(u *Usage) rank { return rank{u.PeakBytes, u.Allocs + u.Reallocs} }
-	ids := slices.SortedFunc(maps.Keys(usages), func(a, b trace.StackID) int {
-		return cmp.Or(weight(usages[a]).compare(weight(usages[b])), cmp.Compare(a, b))
+	slices.SortFunc(ids, func(a, b trace.StackID) int {
+		return cmp.Or(weight(r.sites.usage(a)).compare(weight(r.sites.usage(b))), cmp.Compare(a, b))
 	})
 	for _, id := range ids[:min(len(ids), r.sites.listed)] {
-		stacks = append(stacks, Stack{r.sites.function(id), *usages[id], framesOf(r.names.Stack(id))})
+		stacks = append(stacks, Stack{r.sites.function(id), *r.sites.usage(id), framesOf(r.names.Stack(id))})
 	}
 	if len(ids) == 0 {
 		warnings = append(warnings, "no call site matches --stacks; if the function is skipped as a wrapper, give it to --no-skip too")

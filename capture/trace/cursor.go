@@ -24,6 +24,11 @@ func (c *cursor) fail(err error) {
 }
 
 func (c *cursor) number() uint64 {
+	if len(c.data) > 0 && c.data[0] < 0x80 {
+		n := c.data[0]
+		c.data = c.data[1:]
+		return uint64(n)
+	}
 	n, size := binary.Uvarint(c.data)
 	if size <= 0 {
 		c.fail(errMalformed)

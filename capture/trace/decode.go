@@ -29,6 +29,18 @@ func (c *column) numberAt(at int) (n uint64, next int) {
 	return 0, len(c.data) + 1
 }
 
+// isShort says whether a number has one byte or two, and is not at the very end.
+func isShort(data []byte, at int) bool {
+	return uint(at) < uint(len(data)) && uint(at+1) < uint(len(data)) && data[at]&data[at+1] < 0x80
+}
+
+// shortAt reads such a number with no branch on its length, which no processor could predict.
+func shortAt(data []byte, at int) (n uint64, next int) {
+	first, second := uint64(data[at]), uint64(data[at+1])
+	more := first >> 7
+	return first&0x7f | second<<7&-more, at + 1 + int(more)
+}
+
 func (c *column) failed() bool { return c.next > len(c.data) }
 
 // threadCursor reads one thread's columns.
@@ -36,18 +48,19 @@ type threadCursor struct {
 	id          ThreadID
 	calls       column
 	differences column
-	history     []uint64 // its addresses so far in this record
+	history     []uint64 // has room for all its addresses in this record
+	stored      uint64   // how many of them have been read
 	last        uint64   // the latest that was stored as a difference
 }
 
-// read fills in events of this thread, but for their times. It is the readers' inner loop, so it
-// keeps its place in the calls in a register, and reads a number of one byte without a call.
-func (t *threadCursor) read(events []Event, shapes []shape, position uint64) bool {
-	calls, next := t.calls.data, t.calls.next
+// read fills in events of this thread, but for their times and positions. It is the readers' inner loop, so it
+// makes no call, and keeps its places in registers.
+func (t *threadCursor) read(events []Event, shapes []shape) bool {
+	calls, next, history, stored := t.calls.data, t.calls.next, t.history, t.stored
 	for i := range events {
 		var index uint64
-		if uint(next) < uint(len(calls)) && calls[next] < 0x80 {
-			index, next = uint64(calls[next]), next+1
+		if isShort(calls, next) {
+			index, next = shortAt(calls, next)
 		} else {
 			index, next = t.calls.numberAt(next)
 		}
@@ -55,28 +68,29 @@ func (t *threadCursor) read(events []Event, shapes []shape, position uint64) boo
 			return false
 		}
 		s, e := &shapes[index], &events[i]
-		e.Kind, e.Thread, e.Stack, e.Size, e.Align = s.kind, t.id, s.stack, s.size, s.align
-		e.Position, e.Addr, e.Old = position+uint64(i), 0, 0
-		for range addressCounts[s.kind] {
-			var distance uint64
-			if uint(next) < uint(len(calls)) && calls[next] < 0x80 {
-				distance, next = uint64(calls[next]), next+1
+		e.Kind, e.Thread, e.Stack, e.Size, e.Align, e.Addr, e.Old = s.kind, t.id, s.stack, s.size, s.align, 0, 0
+		for left := addressCounts[s.kind]; left > 0; left-- {
+			var distance, addr uint64
+			if isShort(calls, next) {
+				distance, next = shortAt(calls, next)
 			} else {
 				distance, next = t.calls.numberAt(next)
 			}
-			e.Old = e.Addr // the first of two addresses is the old block
-			if back := uint64(len(t.history)) - distance; back < uint64(len(t.history)) {
-				e.Addr = t.history[back]
-			} else if distance == 0 {
-				t.last += unpackDifference(t.differences.number())
-				e.Addr = t.last
-			} else {
+			if stored >= uint64(len(history)) || distance > stored {
 				return false
+			} else if distance != 0 {
+				addr = history[stored-distance]
+			} else {
+				addr = t.last + unpackDifference(t.differences.number())
+				t.last = addr
 			}
-			t.history = append(t.history, e.Addr)
+			history[stored], stored = addr, stored+1
+			if e.Addr = addr; left == 2 { // the first of two addresses is the old block
+				e.Old = addr
+			}
 		}
 	}
-	t.calls.next = next
+	t.calls.next, t.stored = next, stored
 	return !t.calls.failed() && !t.differences.failed()
 }
 
@@ -128,14 +142,17 @@ func (d *eventDecoder) start(body *cursor, process ProcessID, count int, rules *
 	runs, ticks := body.number(), body.number()
 	d.runs, d.ticks = column{data: body.take(runs)}, column{data: body.take(ticks)}
 
-	// An address takes at least one byte of the calls column, and an event has at most two.
-	space := slices.Grow(d.histories[:0], min(len(body.data), 2*count))
-	d.histories = space
+	// An event has at most two addresses, which take at least three bytes of the calls column.
+	room := func(thread *threadCursor) int { return min(len(thread.calls.data)*2/3, 2*count) }
+	total := 0
 	for i := range d.threads {
+		d.threads[i].calls.data = body.take(sizes[i][0])
+		total += room(&d.threads[i])
+	}
+	d.histories = slices.Grow(d.histories[:0], total)
+	for i, space := 0, d.histories[:total]; i < len(d.threads); i++ {
 		thread := &d.threads[i]
-		thread.calls.data = body.take(sizes[i][0])
-		share := min(len(thread.calls.data)*2/3, cap(space))
-		thread.history, space = space[:0:share], space[share:share]
+		thread.history, space = space[:room(thread)], space[room(thread):]
 	}
 	for i := range d.threads {
 		d.threads[i].differences.data = body.take(sizes[i][1])
@@ -165,10 +182,10 @@ func (d *eventDecoder) read(events []Event, position uint64) error {
 			d.current = &d.threads[index]
 		}
 		n := min(d.runLength, uint64(len(rest)))
-		if !d.current.read(rest[:n], d.shapes, position) {
+		if !d.current.read(rest[:n], d.shapes) {
 			return errMalformed
 		}
-		rest, position, d.runLength = rest[n:], position+n, d.runLength-n
+		rest, d.runLength = rest[n:], d.runLength-n
 	}
 	time, until := d.time, d.untilTick
 	for i := range events {
@@ -181,7 +198,7 @@ func (d *eventDecoder) read(events []Event, position uint64) error {
 			}
 			until = d.nextTick()
 		}
-		events[i].Time = time
+		events[i].Time, events[i].Position = time, position+uint64(i)
 		until--
 	}
 	d.time, d.untilTick = time, until

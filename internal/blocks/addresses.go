@@ -44,6 +44,8 @@ type place uint32
 
 const largestPlacedID = 1<<(32-placeShift) - 1
 
+func placeFor(block ID, addr uint64) place { return place(block)<<placeShift | place(addr&placeMask) }
+
 func (p place) block() ID              { return ID(p >> placeShift) }
 func (p place) holds(addr uint64) bool { return p != 0 && p&placeMask == place(addr&placeMask) }
 
@@ -77,7 +79,7 @@ func (m *addressMap) put(addr, size uint64, block ID) (old ID) {
 			m.counts[id]--
 		}
 		if *at == 0 && block <= largestPlacedID {
-			*at = place(block)<<placeShift | place(addr&placeMask)
+			*at = placeFor(block, addr)
 			m.counts[id]++
 			if m.hashed[hashedIndex(addr)] != 0 {
 				old |= m.takeOther(addr)

@@ -59,6 +59,8 @@ type resolver struct {
 	numbers   dense.Numbers[ID]
 	ops       []Op
 
+	smallestUnusual uint64 // a block of this size may need its size cut, or have been written only in part
+
 	marks    []Op  // those still to come
 	nextMark int64 // the time of the first of them
 	time     int64 // of the latest event
@@ -70,6 +72,10 @@ func (r *resolver) reset(catalog *trace.Catalog, s *Source, process trace.Proces
 	r.catalog, r.filter, r.touches = catalog, s.filter, s.touches
 	r.namesakes, r.resizing, r.blocks = map[string]trace.ThreadID{}, map[resizing]ID{}, make([]block, 1)
 	r.marks, r.nextMark = s.marks[process], -1
+	r.smallestUnusual = maxSize
+	if s.touches.byCall != nil {
+		r.smallestUnusual = min(maxSize, s.touches.smallest)
+	}
 	return r
 }
 
@@ -77,7 +83,13 @@ func (r *resolver) resolve(events []trace.Event) {
 	if len(r.blocks) > dense.Cached {
 		r.warm(events)
 	}
-	for i := range events {
+	admitsAll := r.filter.from == 0 && r.filter.threads == nil
+	for i := 0; i < len(events); i++ {
+		if admitsAll {
+			if i += r.resolveUsual(events[i:]); i == len(events) {
+				return
+			}
+		}
 		e := &events[i]
 		if e.Time > r.filter.to {
 			return
@@ -163,8 +175,8 @@ func (r *resolver) alloc(e *trace.Event, kind Kind) {
 		return
 	}
 	id := r.numbers.Take()
-	if int(id) == len(r.blocks) {
-		r.blocks = dense.Reach(r.blocks, int(id))
+	if int(id) >= len(r.blocks) {
+		r.blocks = dense.Ahead(r.blocks, int(id))
 	}
 	r.place(e, id)
 	r.start(e, kind, id)

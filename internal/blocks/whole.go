@@ -20,30 +20,26 @@ type Totals struct {
 	estimates estimates
 }
 
+// add has no branch on the kind of call, which no processor could predict.
 func (t *Totals) add(ops []Op) {
+	var counts [Forget + 1]uint64
+	calls, live, allocated := t.Calls, t.Live, t.AllocatedBytes
 	for i := range ops {
 		op := &ops[i]
-		switch op.Kind {
-		case Alloc:
-			t.Allocs++
-			t.LiveBlocks++
-		case Adopt:
-			t.Reallocs++
-			t.LiveBlocks++
-		case Realloc:
-			t.Reallocs++
-		case Free, Forget:
-			t.LiveBlocks--
-		default:
+		if op.Kind > Forget {
 			continue
 		}
-		t.Calls++
-		t.AllocatedBytes += op.Size - min(op.Size, op.OldSize)
-		t.Live += op.Size - op.OldSize
-		if t.Live > t.Peak {
-			t.Peak, t.PeakAt = t.Live, t.Calls
+		counts[op.Kind]++
+		gain := op.Size - op.OldSize
+		calls, live, allocated = calls+1, live+gain, allocated+uint64(max(int64(gain), 0))
+		if live > t.Peak {
+			t.Peak, t.PeakAt = live, calls
 		}
 	}
+	t.Calls, t.Live, t.AllocatedBytes = calls, live, allocated
+	t.Allocs += counts[Alloc]
+	t.Reallocs += counts[Adopt] + counts[Realloc]
+	t.LiveBlocks += counts[Alloc] + counts[Adopt] - counts[Free] - counts[Forget]
 }
 
 // A Part is the next operations of one process. Each process numbers its own blocks.
@@ -65,7 +61,7 @@ func (s *Source) Overview() (*Outcome, error) {
 
 // Whole follows every process at once, so that its outcome has all their totals, and the sizes
 // that each stack asks for. It passes to use the operations of those that are wanted; wanted is
-// called on another goroutine. A part stays as it is until use has returned from the next.
+// called on another goroutine.
 func (s *Source) Whole(wanted func(trace.ProcessID) bool, use func(Part) error) (*Outcome, error) {
 	reader, err := s.reader()
 	if err != nil {

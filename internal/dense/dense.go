@@ -16,10 +16,21 @@ const large = 4 << 20
 // Reach extends a table with zeros until it has the index. The table must never have been
 // shortened, and the old slice must not be used again.
 func Reach[T any](table []T, index int) []T {
-	if index < cap(table) {
-		return table[:max(len(table), index+1)]
+	if index < len(table) {
+		return table
 	}
-	return move(table, index+1)
+	return extend(table, index+1)
+}
+
+// extend writes the new entries, though they are zero already. A fresh page that is first read
+// takes two faults, and the second interrupts every other core.
+func extend[T any](table []T, length int) []T {
+	old := len(table)
+	if length > cap(table) {
+		table = move(table, length)
+	}
+	clear(table[old:length])
+	return table[:length]
 }
 
 func move[T any](table []T, length int) []T {
@@ -52,28 +63,47 @@ func advise[T any](table []T, advice int) {
 	}
 }
 
+// Ahead is like Reach, and goes a little further, for a loop that leaves its usual path at a table's end.
+func Ahead[T any](table []T, index int) []T { return Reach(table, index|255) }
+
 // Numbers hands out IDs from 1, and reuses the latest that was given back.
 type Numbers[ID ~uint32] struct {
 	highest ID
-	spare   []ID // never shortened, as Reach demands
+	spare   []ID // has room for all, so that Give needs no call
 	spares  int
 }
 
 // Take returns an ID that is not in use.
 func (n *Numbers[ID]) Take() ID {
+	id := n.Next()
+	if !n.TakeAtOnce() {
+		n.spare, n.highest = Ahead(n.spare, int(id)), id
+	}
+	return id
+}
+
+// Next returns what Take would.
+func (n *Numbers[ID]) Next() ID {
+	if n.spares > 0 {
+		return n.spare[n.spares-1]
+	}
+	return n.highest + 1
+}
+
+// TakeAtOnce takes that, unless it would need memory. It makes no call.
+func (n *Numbers[ID]) TakeAtOnce() (taken bool) {
 	if n.spares > 0 {
 		n.spares--
-		return n.spare[n.spares]
+	} else if int(n.highest) < len(n.spare) {
+		n.highest++
+	} else {
+		return false
 	}
-	n.highest++
-	return n.highest
+	return true
 }
 
 // Give takes an ID back.
 func (n *Numbers[ID]) Give(id ID) {
-	if n.spares == len(n.spare) {
-		n.spare = Reach(n.spare, n.spares)
-	}
 	n.spare[n.spares] = id
 	n.spares++
 }

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math/bits"
 	"slices"
 	"sort"
 	"strings"
@@ -67,9 +68,34 @@ func (f *File) Variables() (all Symbols) {
 	return all.sorted()
 }
 
+// sorted deals the symbols out by stretches of addresses, and then has only a few to sort in each.
+// One sort of them all would be most of the time to record a large program's start.
 func (symbols Symbols) sorted() Symbols {
-	slices.SortFunc(symbols, func(a, b symbol) int { return cmp.Compare(a.start, b.start) })
-	return symbols
+	var highest uint64
+	for i := range symbols {
+		highest = max(highest, symbols[i].start)
+	}
+	shift := max(bits.Len64(highest)-bits.Len(uint(len(symbols))), 0)
+	ends := make([]int32, highest>>shift+2) // of what has been dealt to each stretch
+	for i := range symbols {
+		ends[symbols[i].start>>shift+1]++
+	}
+	for i := 1; i < len(ends); i++ {
+		ends[i] += ends[i-1]
+	}
+	dealt := make(Symbols, len(symbols))
+	for _, s := range symbols {
+		dealt[ends[s.start>>shift]] = s
+		ends[s.start>>shift]++
+	}
+	start := int32(0)
+	for _, end := range ends {
+		if end > start+1 {
+			slices.SortFunc(dealt[start:end], func(a, b symbol) int { return cmp.Compare(a.start, b.start) })
+		}
+		start = end
+	}
+	return dealt
 }
 
 func (symbols Symbols) with(wanted elf.SymType, info byte, section elf.SectionIndex, f symbol) Symbols {

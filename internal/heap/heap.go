@@ -6,6 +6,7 @@ package heap
 
 import (
 	"math/bits"
+	"slices"
 
 	"github.com/heaptape/heaptape/capture/trace"
 	"github.com/heaptape/heaptape/internal/blocks"
@@ -59,6 +60,18 @@ func (c *cell) settle(peaks uint64) {
 	}
 }
 
+func (c *cell) gain(amount Amount, peaks uint64) {
+	c.settle(peaks)
+	c.Live.Blocks += amount.Blocks
+	c.Live.Bytes += amount.Bytes
+}
+
+func (c *cell) lose(amount Amount, peaks uint64) {
+	c.settle(peaks)
+	c.Live.Blocks -= amount.Blocks
+	c.Live.Bytes -= amount.Bytes
+}
+
 // A Batch is some operations, and where the statistics put them. An analysis that keeps figures of
 // its own for each cell takes this in place of the bare operations.
 type Batch struct {
@@ -81,14 +94,21 @@ func (s *Stats) Add(ops []blocks.Op) { s.AddTo(&s.unwanted, ops) }
 // AddTo is like Add, and describes what it did in a batch, whose space it uses again.
 func (s *Stats) AddTo(batch *Batch, ops []blocks.Op) {
 	batch.Folded = s.foldEnded(batch.Folded[:0])
-	batch.Ops, batch.Steps = ops, append(batch.Steps[:0], make([]Step, len(ops))...)
+	batch.Ops, batch.Steps = ops, slices.Grow(batch.Steps[:0], len(ops))[:len(ops)]
 	var running trace.ThreadID
 	var t *thread
-	for i := range ops {
-		if i%warmEvery == 0 && len(s.cellOf) > dense.Cached {
-			s.warm(ops[i:min(i+warmEvery, len(ops))])
+	for i, warmed := 0, 0; i < len(ops); i++ {
+		if i >= warmed {
+			warmed = min(i+warmEvery, len(ops))
+			s.warm(ops[i:warmed])
+		}
+		if running != 0 && s.Interval == 0 {
+			if i += s.addUsual(ops[i:warmed], batch.Steps[i:], running, t); i == len(ops) {
+				break
+			}
 		}
 		op, step := &ops[i], &batch.Steps[i]
+		*step = Step{}
 		if s.timeline.IsDue(op.Time) {
 			s.timeline.Advance(op.Time, s.closeSpan)
 		}
@@ -115,11 +135,56 @@ func (s *Stats) AddTo(batch *Batch, ops []blocks.Op) {
 	}
 }
 
+// addUsual is the inner loop. It does what alloc and free would, for the leading operations that are one thread's
+// and need nothing new, and returns how many those were. Spelt out so, with no call, they take half the time.
+func (s *Stats) addUsual(ops []blocks.Op, steps []Step, running trace.ThreadID, t *thread) int {
+	steps = steps[:len(ops)]
+	for i := range ops {
+		op, step := &ops[i], &steps[i]
+		if op.Thread != running || s.timeline.IsDue(op.Time) || int(op.Block) >= len(s.cellOf) {
+			return i
+		}
+		switch cellOf := &s.cellOf[op.Block]; op.Kind {
+		case blocks.Alloc:
+			id := s.byKey.Get(packedKeyOf(op))
+			if id == 0 {
+				return i
+			}
+			c := &s.cells[id]
+			c.gain(Amount{One, op.Size}, s.peaks)
+			c.Allocs += One
+			c.AllocatedBytes += op.Size
+			*cellOf, *step, t.latest = id, Step{Cell: id}, op.Block
+			s.rise(op.Size, op.Time)
+		case blocks.Free:
+			c := &s.cells[*cellOf]
+			if c.ended {
+				return i
+			}
+			c.lose(Amount{One, op.OldSize}, s.peaks)
+			if t.latest == op.Block {
+				c.ShortLived += One
+			}
+			*cellOf, *step = 0, Step{0, c.Thread, c.Stack, c.Bucket}
+			s.live -= op.OldSize
+			s.totals.Frees += One
+		default:
+			return i
+		}
+	}
+	return len(ops)
+}
+
 const warmEvery = 512
 
 func (s *Stats) warm(ops []blocks.Op) {
-	last := blocks.ID(len(s.cellOf) - 1)
-	dense.Warm(len(ops), func(i int) uint64 { return uint64(s.cellOf[min(ops[i].Block, last)]) })
+	if len(s.cellOf) > dense.Cached {
+		last := blocks.ID(len(s.cellOf) - 1)
+		dense.Warm(len(ops), func(i int) uint64 { return uint64(s.cellOf[min(ops[i].Block, last)]) })
+	}
+	if len(s.cells) > dense.Cached {
+		dense.Warm(len(ops), func(i int) uint64 { return s.byKey.Peek(packedKeyOf(&ops[i])) })
+	}
 }
 
 func (s *Stats) closeSpan() Moment {
@@ -151,7 +216,7 @@ func (s *Stats) weighed(size uint64) Amount {
 
 func (s *Stats) alloc(op *blocks.Op, step *Step, t *thread) {
 	if int(op.Block) >= len(s.cellOf) {
-		s.cellOf = dense.Reach(s.cellOf, int(op.Block))
+		s.cellOf = dense.Ahead(s.cellOf, int(op.Block))
 	}
 	amount := s.amount(op.Size)
 	c := s.enter(op, step, t, amount)
@@ -196,32 +261,37 @@ func (s *Stats) free(op *blocks.Op, step *Step, t *thread) {
 // Bucket returns the log2 of the power of two that holds a request. The least is 2.
 func Bucket(size, align uint64) uint8 { return uint8(bits.Len64(max(size, align, 4) - 1)) }
 
+// packedKeyOf returns the key of the cell that a block enters.
+func packedKeyOf(op *blocks.Op) uint64 {
+	return packKey(op.Stack, op.Thread, Bucket(op.Size, op.Align())) | (op.Size-1)>>63
+}
+
 // enter counts a block, at its new size, under the calling stack.
 func (s *Stats) enter(op *blocks.Op, step *Step, t *thread, amount Amount) *cell {
 	id := s.cellFor(Key{Stack: op.Stack, Thread: op.Thread, Bucket: Bucket(op.Size, op.Align()), Empty: op.Size == 0}, t)
 	s.cellOf[op.Block], step.Cell = id, id
 	c := &s.cells[id]
-	c.settle(s.peaks)
-	c.Live.Blocks += amount.Blocks
-	c.Live.Bytes += amount.Bytes
-	s.live += amount.Bytes
+	c.gain(amount, s.peaks)
+	s.rise(amount.Bytes, op.Time)
+	return c
+}
+
+func (s *Stats) rise(bytes uint64, time int64) {
+	s.live += bytes
 	if s.live > s.current.Heap {
 		s.current.Heap = s.live
 		if s.live > s.totals.AtPeak.Bytes {
-			s.totals.AtPeak.Bytes, s.totals.PeakTime = s.live, op.Time
+			s.totals.AtPeak.Bytes, s.totals.PeakTime = s.live, time
 			s.peaks++
 		}
 	}
-	return c
 }
 
 func (s *Stats) leave(op *blocks.Op, step *Step, amount Amount) *cell {
 	id := s.cellOf[op.Block]
 	c := &s.cells[id]
 	step.OldThread, step.OldStack, step.OldBucket = c.Thread, c.Stack, c.Bucket
-	c.settle(s.peaks)
-	c.Live.Blocks -= amount.Blocks
-	c.Live.Bytes -= amount.Bytes
+	c.lose(amount, s.peaks)
 	s.live -= amount.Bytes
 	if c.ended && c.Live.Blocks == 0 {
 		s.ripe = append(s.ripe, id)

@@ -59,9 +59,13 @@ type Key struct {
 	Folded bool
 }
 
-// packed relies on the trace's limit of 2^22 threads. It is never zero, as no bucket is.
+// packKey relies on the trace's limit of 2^22 threads. It is never zero, as no bucket is.
+func packKey(stack trace.StackID, thread trace.ThreadID, bucket uint8) uint64 {
+	return uint64(stack)<<32 | uint64(thread)<<9 | uint64(bucket)<<2
+}
+
 func (k Key) packed() uint64 {
-	packed := uint64(k.Stack)<<32 | uint64(k.Thread)<<9 | uint64(k.Bucket)<<2
+	packed := packKey(k.Stack, k.Thread, k.Bucket)
 	if k.Empty {
 		packed |= 1
 	}

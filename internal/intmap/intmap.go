@@ -11,12 +11,14 @@ type Map[ID ~uint32] struct {
 	count int
 }
 
-// A slot is 12 bytes; a uint64 key would pad it to 16.
+// A slot is 12 bytes; a uint64 key would pad it to 16. The compiler loads the two halves as one.
 type slot struct{ low, high, value uint32 }
 
 func (s *slot) key() uint64 { return uint64(s.high)<<32 | uint64(s.low) }
 
-func (m *Map[ID]) home(key uint64) int { return int(key * 0x9e3779b97f4a7c15 >> (m.shift & 63)) }
+const multiplier = 0x9e3779b97f4a7c15
+
+func (m *Map[ID]) home(key uint64) int { return int(key * multiplier >> (m.shift & 63)) }
 
 func (m *Map[ID]) find(key uint64) int {
 	i := m.home(key)
@@ -31,11 +33,17 @@ func (m *Map[ID]) Len() int { return m.count }
 
 // Get returns a key's value, or zero.
 func (m *Map[ID]) Get(key uint64) ID {
-	if m.count == 0 {
-		return 0
+	// This repeats find, in few enough steps to be inlined.
+	for i := key * multiplier >> (m.shift & 63); i < uint64(len(m.slots)); i = (i + 1) & uint64(len(m.slots)-1) {
+		if s := &m.slots[i]; s.key() == key || s.value == 0 {
+			return ID(s.value)
+		}
 	}
-	return ID(m.slots[m.find(key)].value)
+	return 0
 }
+
+// Peek loads the first place that Get would look at, for [dense.Warm]. The map must not be empty.
+func (m *Map[ID]) Peek(key uint64) uint64 { return uint64(m.slots[m.home(key)].value) }
 
 // Put sets a key's value, and returns the one it had, or zero.
 func (m *Map[ID]) Put(key uint64, value ID) ID {
@@ -80,6 +88,7 @@ func (m *Map[ID]) grow() {
 		m.shift = 64 - 10
 	}
 	m.slots = dense.Make[slot](1 << (64 - m.shift))
+	clear(m.slots) // see dense.extend
 	for _, s := range old {
 		if s.value != 0 {
 			m.slots[m.find(s.key())] = s

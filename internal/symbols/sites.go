@@ -56,9 +56,9 @@ var runtimesOwn = regexp.MustCompile(`^_IO_w?file_doallocate$|^_dl_allocate_tls$
 // IsRuntimesOwn says whether a stack is that of stdio's buffers, the locale, or the C++ library's start-up.
 func (t *Table) IsRuntimesOwn(id trace.StackID) bool {
 	for f := range t.framesOf(id) {
-		if !InRuntime(*f.Frame) {
+		if !t.runtime[t.catalog.Location(t.catalog.Stack(f.stack).Location).Module] {
 			return false
-		} else if runtimesOwn.MatchString(f.Function) || strings.HasPrefix(filepath.Base(f.Module), "ld-linux") {
+		} else if runtimesOwn.MatchString(t.named(f.Frame).Function) || strings.HasPrefix(filepath.Base(f.Module), "ld-linux") {
 			return true
 		}
 	}
@@ -75,7 +75,7 @@ func Matches(function string, patterns ...*regexp.Regexp) bool {
 
 func (t *Table) neverSkips(function string) bool { return Matches(function, t.options.NoSkip...) }
 
-// A castFrame is a frame with the role that its name gives it.
+// A castFrame is a frame with the role that its name gives it. Plumbing may have no Function yet, and no ID.
 type castFrame struct {
 	*Frame
 	role     role
@@ -87,40 +87,52 @@ type castFrame struct {
 type functionID uint32
 
 func (t *Table) functionID(name string) functionID {
-	if t.functionIDs[name] == 0 {
-		t.functionIDs[name] = functionID(len(t.functionIDs) + 1)
+	id := t.functionIDs[name]
+	if id == 0 {
+		id = functionID(len(t.functionIDs) + 1)
+		t.functionIDs[name] = id
 	}
-	return t.functionIDs[name]
+	return id
 }
 
 // cast keeps its answers, as finding sites and wrappers asks for each location many times.
 func (t *Table) cast(id trace.LocationID) []castFrame {
 	if t.casts[id] == nil {
-		for _, f := range t.brief(id) {
-			t.casts[id] = append(t.casts[id], t.castOf(f))
-		}
+		t.castAnew(id)
 	}
 	return t.casts[id]
 }
 
-func (t *Table) castOf(f Frame) castFrame {
-	key := f
-	key.Line = 0
-	c, known := t.roles[key]
-	if !known {
-		c = castFrame{role: t.roleByName(f), function: t.functionID(f.Function), isChosen: t.neverSkips(f.Function)}
-		t.roles[key] = c
-	}
-	c.Frame = &f
-	return c
+// A roleKey is what decides the role of a frame that is not in a standard library.
+type roleKey struct {
+	function          functionID
+	hasName, isScript bool
 }
 
-func (t *Table) roleByName(f Frame) (r role) {
+func (t *Table) castAnew(id trace.LocationID) {
+	frames, inRuntime := t.brief(id), t.runtime[t.catalog.Location(id).Module]
+	casts := make([]castFrame, len(frames))
+	for i := range frames {
+		f := &frames[i]
+		isChosen := len(t.options.NoSkip) > 0 && t.neverSkips(t.named(f).Function)
+		if !isChosen && (inRuntime || t.source(f.File).isStandard || f.Language != "" && isScriptLibrary(*f)) {
+			casts[i] = castFrame{Frame: f, role: plumbing} // whatever it is called
+			continue
+		}
+		key := roleKey{t.functionID(t.named(f).Function), f.Mangled != "", f.Language != ""}
+		r, known := t.roles[key]
+		if !known && !isChosen {
+			r = t.roleByName(f)
+			t.roles[key] = r
+		}
+		casts[i] = castFrame{f, r, key.function, isChosen}
+	}
+	t.casts[id] = casts
+}
+
+func (t *Table) roleByName(f *Frame) (r role) {
 	switch {
-	case t.neverSkips(f.Function):
-	case InRuntime(f), t.source(f.File).isStandard, Matches(f.Function, t.options.Skip...):
-		r = plumbing
-	case f.Language != "" && isScriptLibrary(f):
+	case Matches(f.Function, t.options.Skip...):
 		r = plumbing
 	case f.Language != "":
 	case f.Mangled == "":
@@ -134,7 +146,7 @@ func (t *Table) roleByName(f Frame) (r role) {
 
 // Site returns the frame that asked for the memory: the innermost that is no plumbing or, if all
 // are, the innermost. The stack must not be zero.
-func (t *Table) Site(id trace.StackID) Frame { return *t.noteUnnamed(t.findSite(id)).Frame }
+func (t *Table) Site(id trace.StackID) Frame { return *t.named(t.noteUnnamed(t.findSite(id)).Frame) }
 
 // FromSite returns a stack from its site outwards, and the function that the site called, if any.
 func (t *Table) FromSite(id trace.StackID) (frames []Frame, via string) {

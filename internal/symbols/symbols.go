@@ -12,6 +12,7 @@ import (
 	"strings"
 
 	"github.com/heaptape/heaptape/capture/trace"
+	"github.com/heaptape/heaptape/internal/debuginfo"
 	"github.com/heaptape/heaptape/internal/debuginfod"
 )
 
@@ -40,10 +41,10 @@ type Table struct {
 	stored      map[trace.ModuleID][]trace.Symbol
 	frames      [][]Frame // by LocationID
 	demangled   map[string]string
-	roles       map[Frame]castFrame // with no line
-	casts       [][]castFrame       // by LocationID
-	wrappers    map[string]Wrapper  // by function
-	isWrapper   []bool              // the same, by functionID
+	roles       map[roleKey]role
+	casts       [][]castFrame      // by LocationID
+	wrappers    map[string]Wrapper // by function
+	isWrapper   []bool             // the same, by functionID
 	functionIDs map[string]functionID
 	sources     map[string]source // by path
 	scaffolds   map[functionID]bool
@@ -71,7 +72,7 @@ func New(catalog *trace.Catalog, options Options) *Table {
 		functionIDs: map[string]functionID{},
 		sources:     map[string]source{},
 		scaffolds:   map[functionID]bool{},
-		roles:       map[Frame]castFrame{},
+		roles:       map[roleKey]role{},
 		generated:   map[trace.ModuleID]bool{},
 		unnamed:     map[string]bool{},
 		modules:     map[trace.ModuleID]*moduleFiles{},
@@ -95,7 +96,10 @@ func New(catalog *trace.Catalog, options Options) *Table {
 }
 
 // Frames returns the frames at a location, from the innermost. There is at least one.
-func (t *Table) Frames(id trace.LocationID) []Frame {
+func (t *Table) Frames(id trace.LocationID) []Frame { return t.namedAll(t.mangled(id)) }
+
+// mangled is like Frames, but leaves each Function empty that would take demangling. Most are never shown.
+func (t *Table) mangled(id trace.LocationID) []Frame {
 	if t.frames[id] != nil {
 		return t.frames[id]
 	}
@@ -107,57 +111,70 @@ func (t *Table) Frames(id trace.LocationID) []Frame {
 	} else if t.generated[location.Module] {
 		location.Module = 0
 	}
-	var frames []Frame
+	var found []debuginfo.Frame
 	if location.Module != 0 {
 		files := t.files(location.Module)
-		if f, ok := files.functions.At(location.Address + files.shift); ok && symbol.Mangled == "" {
+		if symbol.Mangled == "" {
+			f, _ := files.functions.At(location.Address + files.shift)
 			symbol.Mangled = f.Name
 		}
-		for _, f := range files.frames[location.Address+files.shift] {
-			frames = append(frames, Frame{Function: f.Name, Mangled: f.LinkageName, File: f.File, Line: f.Line})
+		found = files.frames[location.Address+files.shift]
+	}
+	frames := make([]Frame, 0, max(len(found), 1))
+	for i, f := range found {
+		// A mangled symbol says more than a bare name from the debug information.
+		isOuter, isMangled := i == len(found)-1, strings.HasPrefix(symbol.Mangled, "_Z") || strings.HasPrefix(symbol.Mangled, "_R")
+		if isOuter && f.LinkageName == "" && (f.Name == "" || isMangled) {
+			f.LinkageName = symbol.Mangled
+		} else if f.LinkageName == "" && f.Name != "" {
+			f.LinkageName = t.source(f.File).scope + f.Name
+		}
+		if f.LinkageName != "" || isOuter {
+			frames = append(frames, t.located(Frame{Mangled: f.LinkageName, File: f.File, Line: f.Line}, location))
 		}
 	}
 	if len(frames) == 0 {
-		frames = []Frame{symbol}
+		frames = append(frames, t.located(symbol, location))
 	}
-	// A mangled symbol says more than a bare name from the debug information.
-	outer, isMangled := &frames[len(frames)-1], strings.HasPrefix(symbol.Mangled, "_Z") || strings.HasPrefix(symbol.Mangled, "_R")
-	if outer.Mangled == "" && (outer.Function == "" || isMangled) {
-		outer.Mangled = symbol.Mangled
-	}
-	for i, f := range frames {
-		if f.Mangled == "" && f.Function != "" {
-			f.Mangled = t.source(f.File).scope + f.Function
-		}
-		if f.Mangled != "" || i == len(frames)-1 {
-			t.frames[id] = append(t.frames[id], t.finish(f, location))
-		}
-	}
-	return t.frames[id]
+	t.frames[id] = frames
+	return frames
 }
 
-// brief is like Frames, but for the C and C++ runtime it makes do with the names in the trace.
+// brief is like mangled, but for the C and C++ runtime it makes do with the names in the trace.
 // Every stack passes through that, and its debug information takes longer to open than most reports.
 func (t *Table) brief(id trace.LocationID) []Frame {
 	if location := t.catalog.Location(id); t.runtime[location.Module] {
-		return []Frame{t.finish(t.storedFrame(location), location)}
+		return []Frame{t.located(t.storedFrame(location), location)}
 	}
-	return t.Frames(id)
+	return t.mangled(id)
 }
 
-func (t *Table) finish(f Frame, location trace.Location) Frame {
+// located gives a frame its module, and a stand-in if it has no name.
+func (t *Table) located(f Frame, location trace.Location) Frame {
 	if location.Module != 0 {
 		f.Module = t.catalog.Module(location.Module).Path
 	}
-	switch {
-	case f.Mangled != "":
-		f.Function = t.demangle(f.Mangled)
-	case location.Module == 0:
+	if f.Mangled == "" && location.Module == 0 {
 		f.Function = fmt.Sprintf("%#x", location.Address)
-	default:
+	} else if f.Mangled == "" {
 		f.Function = fmt.Sprintf("%s+%#x", filepath.Base(f.Module), location.Address)
 	}
 	return f
+}
+
+// named fills in a frame's Function.
+func (t *Table) named(f *Frame) *Frame {
+	if f.Function == "" {
+		f.Function = t.demangle(f.Mangled)
+	}
+	return f
+}
+
+func (t *Table) namedAll(frames []Frame) []Frame {
+	for i := range frames {
+		t.named(&frames[i])
+	}
+	return frames
 }
 
 func (t *Table) storedFrame(location trace.Location) Frame {
@@ -171,13 +188,13 @@ func (t *Table) storedFrame(location trace.Location) Frame {
 
 // Stack returns all the frames of a stack, from the innermost.
 func (t *Table) Stack(id trace.StackID) []Frame {
-	return t.walk(id, t.Frames)
+	return t.walk(id, t.mangled)
 }
 
 // walk lists a stack's frames. If the stack was cut, the last frame says so.
 func (t *Table) walk(id trace.StackID, framesAt func(trace.LocationID) []Frame) (frames []Frame) {
 	for s := id; s != 0; s = t.catalog.Stack(s).Caller {
-		frames = append(frames, framesAt(t.catalog.Stack(s).Location)...)
+		frames = append(frames, t.namedAll(framesAt(t.catalog.Stack(s).Location))...)
 	}
 	if reason := t.Cut(id); reason != 0 {
 		frames = append(frames, CutFrame(reason))

@@ -36,7 +36,7 @@ func (t *Table) Steps(id trace.StackID) (steps []Step, site int) {
 	found := t.findSite(id)
 	for f := range t.framesOf(id) {
 		isOwn := f.role != plumbing && !t.isScaffolding(f.castFrame) && (found.Language == "" || f.Language != "")
-		steps = append(steps, Step{*f.Frame, f.depth < found.depth || f.depth > found.depth && !isOwn})
+		steps = append(steps, Step{*t.named(f.Frame), f.depth < found.depth || f.depth > found.depth && !isOwn})
 	}
 	if reason := t.Cut(id); reason != 0 {
 		steps = append(steps, Step{Frame: CutFrame(reason)})

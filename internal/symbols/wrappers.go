@@ -51,8 +51,10 @@ type route struct {
 
 // A suspect is a function that is the call site of some stacks.
 type suspect struct {
+	function string
 	nameless bool
 	stacks   []trace.StackID
+	asked    map[route]*sizes.Spread // many stacks differ only further out
 }
 
 // FindWrappers adds to the plumbing the wrappers that a trace's sizes show.
@@ -64,25 +66,27 @@ func (t *Table) FindWrappers(asked sizes.ByStack) {
 		}
 	}
 	t.wrappers, t.isWrapper = map[string]Wrapper{}, nil
-	suspects := map[string]*suspect{}
+	suspects := map[functionID]*suspect{}
 	for range mostLayers {
-		grown := map[string]bool{}
+		grown := map[functionID]bool{}
 		for _, id := range pending {
 			site := t.findSite(id)
 			if site.role != own && site.role != nameless {
 				continue
 			}
-			if suspects[site.Function] == nil {
-				suspects[site.Function] = &suspect{nameless: site.role == nameless}
+			s := suspects[site.function]
+			if s == nil {
+				s = &suspect{function: site.Function, nameless: site.role == nameless, asked: map[route]*sizes.Spread{}}
+				suspects[site.function] = s
 			}
-			s := suspects[site.Function]
-			s.stacks, grown[site.Function] = append(s.stacks, id), true
+			s.add(id, t.routeFrom(site), asked[id])
+			grown[site.function] = true
 		}
 		// All are judged before any is skipped, so that the order does not matter.
 		var found []Wrapper
 		pending = nil
 		for function := range grown {
-			if wrapper, is := t.judge(function, suspects[function], asked); is {
+			if wrapper, is := t.judge(suspects[function]); is {
 				found, pending = append(found, wrapper), append(pending, suspects[function].stacks...)
 			}
 		}
@@ -93,6 +97,16 @@ func (t *Table) FindWrappers(asked sizes.ByStack) {
 	}
 }
 
+func (s *suspect) add(id trace.StackID, r route, asked sizes.Spread) {
+	total := s.asked[r]
+	if total == nil {
+		total = &sizes.Spread{}
+		s.asked[r] = total
+	}
+	total.Add(asked)
+	s.stacks = append(s.stacks, id)
+}
+
 func (t *Table) addWrapper(w Wrapper) {
 	id := t.functionID(w.Function)
 	t.isWrapper = dense.Reach(t.isWrapper, int(id))
@@ -101,25 +115,23 @@ func (t *Table) addWrapper(w Wrapper) {
 
 // judge takes each of a function's calls by itself, since one that chooses among several fixed
 // sizes is no wrapper. Most of the function's callers must come for calls that are.
-func (t *Table) judge(function string, s *suspect, asked sizes.ByStack) (wrapper Wrapper, is bool) {
+func (t *Table) judge(s *suspect) (wrapper Wrapper, is bool) {
 	needed, deepest := manyCallers, 1
-	if hinted := !s.nameless && hint.MatchString(function); hinted {
+	if hinted := !s.nameless && hint.MatchString(s.function); hinted {
 		needed, deepest = hintedCallers, len(route{}.callers)
 	} else if s.nameless {
 		deepest = 2
 	}
-	if len(s.stacks) < needed || t.neverSkips(function) {
+	if len(s.asked) < needed || t.neverSkips(s.function) {
 		return Wrapper{}, false
 	}
-	routes := make([]route, len(s.stacks))
-	wrapper.Function = function
-	for i, id := range s.stacks {
-		routes[i] = t.routeOf(id)
-		wrapper.Calls += uint64(asked[id].Count)
+	wrapper.Function = s.function
+	for _, asked := range s.asked {
+		wrapper.Calls += uint64(asked.Count)
 	}
 	for depth := 1; depth <= deepest; depth++ {
 		byCall := map[point]callers{}
-		for i, r := range routes {
+		for r, asked := range s.asked {
 			if r.callers[0] == (point{}) {
 				continue
 			}
@@ -128,7 +140,7 @@ func (t *Table) judge(function string, s *suspect, asked sizes.ByStack) (wrapper
 				byCall[r.call] = callers{}
 			}
 			total := byCall[r.call][r.callers]
-			total.Add(asked[s.stacks[i]])
+			total.Add(*asked)
 			byCall[r.call][r.callers] = total
 		}
 		served, others, judged := 0, 0, false
@@ -149,19 +161,18 @@ func (t *Table) judge(function string, s *suspect, asked sizes.ByStack) (wrapper
 	return Wrapper{}, false
 }
 
-// routeOf leaves out plumbing, recursion, and code that was made at run time, which would be no better a site.
-func (t *Table) routeOf(id trace.StackID) (r route) {
-	site := t.findSite(id)
+// routeFrom leaves out plumbing, recursion, and code that was made at run time, which would be no better a site.
+func (t *Table) routeFrom(site stackFrame) (r route) {
 	known, previous := 0, site.function
-	for f := range t.framesOf(id) {
+	for f := range t.framesOf(site.stack) {
 		at := point{f.function, int32(f.Line), 0}
 		if f.Line == 0 {
 			at.location = t.catalog.Stack(f.stack).Location
 		}
 		switch {
-		case f.depth == site.depth:
+		case f.depth == site.inlined:
 			r.call = at
-		case f.depth < site.depth, f.role == plumbing, f.function == previous:
+		case f.depth < site.inlined, f.role == plumbing, f.function == previous:
 		case f.isGenerated(), known == len(r.callers):
 			return r
 		default:

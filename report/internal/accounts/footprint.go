@@ -27,6 +27,9 @@ type Dirty struct {
 	pages []uint32 // of each slot, if slots are larger than a page
 }
 
+// Used returns how many slots have been touched.
+func (d *Dirty) Used() uint64 { return uint64(d.used) }
+
 // Clone returns a copy that can be touched apart from the original.
 func (d Dirty) Clone() Dirty { return Dirty{d.used, slices.Clip(slices.Clone(d.pages))} }
 
@@ -41,10 +44,15 @@ func (f *Footprint) SlotsDiffer(class int) bool { return class > f.pageShift }
 
 // Touch writes to the start of a slot, and returns how many more bytes that makes resident.
 func (f *Footprint) Touch(d *Dirty, class int, slot uint32, size uint64) uint64 {
-	if slot < d.used && !f.SlotsDiffer(class) {
+	if f.Covers(d, class, slot) {
 		return 0
 	}
 	return f.touchMore(d, class, slot, size)
+}
+
+// Covers says whether a slot is resident, whatever is written to it.
+func (f *Footprint) Covers(d *Dirty, class int, slot uint32) bool {
+	return slot < d.used && class <= f.pageShift
 }
 
 func (f *Footprint) touchMore(d *Dirty, class int, slot uint32, size uint64) uint64 {

@@ -75,8 +75,6 @@ func PeakWaste(cell *heap.Cell) uint64 {
 	return cell.AtPeak.Blocks.Whole()<<cell.Bucket - cell.AtPeak.Bytes
 }
 
-const warmEvery = 512
-
 // Add takes the next operations.
 func (f *Figures) Add(batch *heap.Batch) {
 	for _, fold := range batch.Folded {
@@ -86,28 +84,26 @@ func (f *Figures) Add(batch *heap.Batch) {
 	}
 	var running trace.ThreadID
 	var t *thread
-	for i := range batch.Ops {
-		if i%warmEvery == 0 && len(f.slots) > dense.Cached {
-			f.warm(batch.Ops[i:min(i+warmEvery, len(batch.Ops))])
-		}
-		op, step := &batch.Ops[i], &batch.Steps[i]
+	ops, steps := batch.Ops, batch.Steps[:len(batch.Ops)]
+	f.warm(ops)
+	for i := range ops {
+		op, step := &ops[i], &steps[i]
 		if f.Timeline.IsDue(op.Time) {
 			f.Timeline.Advance(op.Time, f.Pressure.closeSpan)
 		}
 		if op.Thread != running && op.Kind.HasBlock() {
 			running, t = op.Thread, f.thread(op.Thread)
 		}
-		switch op.Kind {
-		case blocks.Alloc, blocks.Adopt:
+		f.Pressure.shortfalls.prepare()
+		switch {
+		case op.Kind.Begins():
 			f.alloc(op, step, t)
-		case blocks.Realloc:
+		case op.Kind == blocks.Realloc:
 			f.realloc(op, step, t)
-		case blocks.Free, blocks.Forget:
+		case op.Kind.HasBlock():
 			f.free(op, step, t)
-		case blocks.ThreadEnd:
-			if int(op.Thread) < len(f.threads) {
-				f.threads[op.Thread] = nil
-			}
+		case op.Kind == blocks.ThreadEnd && int(op.Thread) < len(f.threads):
+			f.threads[op.Thread] = nil
 		}
 	}
 }
@@ -116,11 +112,14 @@ func (f *Figures) Add(batch *heap.Batch) {
 func (f *Figures) Finish() {
 	f.Growers.endAll()
 	f.Timeline = f.Timeline.With(f.Pressure.closeSpan())
+	f.Pressure.finish()
 }
 
 func (f *Figures) warm(ops []blocks.Op) {
-	last := blocks.ID(len(f.slots) - 1)
-	dense.Warm(len(ops), func(i int) uint64 { return uint64(f.slots[min(ops[i].Block, last)]) })
+	if len(f.slots) > dense.Cached {
+		last := blocks.ID(len(f.slots) - 1)
+		dense.Warm(len(ops), func(i int) uint64 { return uint64(f.slots[min(ops[i].Block, last)]) })
+	}
 }
 
 func (f *Figures) thread(id trace.ThreadID) *thread {
@@ -147,12 +146,26 @@ func (f *Figures) countWaste(op *blocks.Op, step *heap.Step) (class int) {
 
 func (f *Figures) alloc(op *blocks.Op, step *heap.Step, t *thread) {
 	if int(op.Block) >= len(f.slots) {
-		f.slots = dense.Reach(f.slots, int(op.Block))
+		f.slots = dense.Ahead(f.slots, int(op.Block))
 	}
-	f.slots[op.Block] = 0
-	class := f.countWaste(op, step)
-	if op.Size > 0 {
-		f.place(op, t, t.model.Alloc(op.Size, op.Align()), class)
+	slot, class := t.model.Alloc(op.Size, op.Align()), core.Class(op.Size, op.Align())
+	f.slots[op.Block] = slot
+	p := &f.Pressure
+	isUsual := slot.Class() == class && t.model.Contention().Failovers == t.failovers && int(step.Cell) < len(f.costs)
+	if !isUsual {
+		if f.countWaste(op, step); op.Size > 0 {
+			f.place(op, t, slot, class)
+		}
+		return
+	}
+	// This is what those two come to, when the slot is from the list that was tried first.
+	class = slot.Class()
+	cost, slotSize := &f.costs[step.Cell], uint64(1)<<class
+	cost.noteFit(op.Size, slotSize)
+	cost.WasteBytes += slotSize - op.Size
+	p.take(class)
+	if !p.Footprint.Covers(p.dirty(slot), class, slot.Slot()) {
+		p.touch(op, slot)
 	}
 }
 
@@ -163,11 +176,11 @@ func (f *Figures) realloc(op *blocks.Op, step *heap.Step, t *thread) {
 	if old != 0 && m.to != old {
 		m.wanted = f.grower.Promote(m.needed)
 		if m.to != 0 {
-			f.Pressure.release(old, step.OldThread != op.Thread)
+			f.Pressure.release(old.Class(), step.OldThread != op.Thread)
 		}
 	}
 	if old != 0 && m.to == old {
-		f.Pressure.touch(old, accounts.Written(op))
+		f.Pressure.touch(op, old)
 	} else if op.Size > 0 {
 		f.place(op, t, m.to, m.wanted)
 	}
@@ -188,13 +201,17 @@ func (f *Figures) place(op *blocks.Op, t *thread, slot core.Offset, wanted int) 
 		t.failovers = failovers
 		f.Pressure.SlabOverflows.add(op, slot.Class())
 	}
-	f.Pressure.take(op, slot, wanted)
+	if slot.Class() > wanted {
+		f.Pressure.ClassOverflows.add(op, wanted)
+	}
+	f.Pressure.take(slot.Class())
+	f.Pressure.touch(op, slot)
 }
 
 func (f *Figures) free(op *blocks.Op, step *heap.Step, t *thread) {
 	if slot := f.slot(op.Block); slot != 0 {
 		t.model.Free(slot)
-		f.Pressure.release(slot, op.Kind == blocks.Free && step.OldThread != op.Thread)
+		f.Pressure.release(slot.Class(), op.Kind == blocks.Free && step.OldThread != op.Thread)
 	}
 	if f.slots[op.Block]&hasHistory != 0 {
 		f.Growers.end(op.Block)

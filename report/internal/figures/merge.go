@@ -37,10 +37,10 @@ func (p *Pressure) merge(other *Pressure) {
 		c.Resident += more.Resident
 		c.CrossThreadFrees += more.CrossThreadFrees
 		c.Live, c.Peak = max(c.Live, more.Live), max(c.Peak, more.Peak)
-		for slab := range c.Slabs {
-			c.Slabs[slab].Peak = max(c.Slabs[slab].Peak, more.Slabs[slab].Peak)
+		c.PeakOrLarger = max(c.PeakOrLarger, more.PeakOrLarger)
+		for slab, peak := range more.SlabPeaks {
+			c.SlabPeaks[slab] = max(c.SlabPeaks[slab], peak)
 		}
-		p.OrLarger[class].Peak = max(p.OrLarger[class].Peak, other.OrLarger[class].Peak)
 	}
 	p.Footprint.Add(&other.Footprint)
 	p.SlabOverflows.merge(other.SlabOverflows)

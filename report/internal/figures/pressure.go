@@ -9,26 +9,23 @@ import (
 // Pressure holds how full each class and slab has been, and the overflows and refusals.
 type Pressure struct {
 	Classes   [core.MaxClass + 1]Class
-	OrLarger  [core.MaxClass + 1]accounts.Gauge // slots in use in each class and all above it
 	Footprint accounts.Footprint
 
 	SlabOverflows, ClassOverflows, Failures Incidents
+
+	shortfalls shortfalls
 }
 
 // A Class is the pressure on one size class.
 type Class struct {
 	accounts.Gauge
+	PeakOrLarger             uint64 // the most slots in use at once in this class and all above it
 	Allocs, CrossThreadFrees uint64
 	Resident                 uint64 // its part of the Footprint
-	Slabs                    [64]Slab
+	SlabPeaks                [64]uint64
 
-	recentPeak uint64 // in the timeline's open span
-}
-
-// A Slab is the pressure on one slab of a class.
-type Slab struct {
-	accounts.Gauge
-	dirty accounts.Dirty
+	recentPeak uint64             // in the timeline's open span
+	dirty      [64]accounts.Dirty // of each slab
 }
 
 // Incidents counts the requests that did not get the slot they should have, and keeps the first.
@@ -45,41 +42,43 @@ func (i *Incidents) add(op *blocks.Op, class int) {
 	i.Count++
 }
 
-// upTo returns the gauges of OrLarger that count a slot of some class.
-func (p *Pressure) upTo(class int) []accounts.Gauge { return p.OrLarger[core.MinClass : class+1] }
-
-func (p *Pressure) take(op *blocks.Op, slot core.Offset, wanted int) {
-	class := slot.Class()
-	if class > wanted {
-		p.ClassOverflows.add(op, wanted)
-	}
+// take counts a slot. Its class's peak is brought up to date with each span.
+func (p *Pressure) take(class int) {
 	c := &p.Classes[class]
 	c.Allocs++
-	c.Rise()
+	c.Live++
 	c.recentPeak = max(c.recentPeak, c.Live)
-	slab := &c.Slabs[slot.Slab()]
-	slab.Rise()
-	for gauges, i := p.upTo(class), 0; i < len(gauges); i++ {
-		gauges[i].Rise()
-	}
-	c.Resident += p.Footprint.Touch(&slab.dirty, class, slot.Slot(), accounts.Written(op))
+	p.shortfalls.take(class)
 }
 
-func (p *Pressure) touch(slot core.Offset, size uint64) {
-	c := &p.Classes[slot.Class()]
-	c.Resident += p.Footprint.Touch(&c.Slabs[slot.Slab()].dirty, slot.Class(), slot.Slot(), size)
+func (p *Pressure) dirty(slot core.Offset) *accounts.Dirty {
+	return &p.Classes[slot.Class()].dirty[slot.Slab()]
 }
 
-func (p *Pressure) release(slot core.Offset, byAnotherThread bool) {
-	class := slot.Class()
+func (p *Pressure) touch(op *blocks.Op, slot core.Offset) {
+	p.Classes[slot.Class()].Resident += p.Footprint.Touch(p.dirty(slot), slot.Class(), slot.Slot(), accounts.Written(op))
+}
+
+func (p *Pressure) release(class int, byAnotherThread bool) {
 	c := &p.Classes[class]
 	c.Live--
-	c.Slabs[slot.Slab()].Live--
-	for gauges, i := p.upTo(class), 0; i < len(gauges); i++ {
-		gauges[i].Live--
-	}
 	if byAnotherThread {
 		c.CrossThreadFrees++
+	}
+	p.shortfalls.release(class)
+}
+
+// finish comes after the last span has been closed.
+func (p *Pressure) finish() {
+	p.shortfalls.refill(0)
+	var orLarger uint64
+	for class := core.MaxClass; class >= core.MinClass; class-- {
+		c := &p.Classes[class]
+		orLarger += c.Live
+		c.PeakOrLarger = orLarger + p.shortfalls.byClass[class]
+		for slab := range c.dirty {
+			c.SlabPeaks[slab] = c.dirty[slab].Used() // a slab gives a new slot only when all its others are in use
+		}
 	}
 }
 
@@ -102,7 +101,7 @@ func (p *Pressure) closeSpan() Moment {
 	closed := Moment{Resident: p.Footprint.Resident()}
 	for class := range p.Classes {
 		c := &p.Classes[class]
-		closed.Slots[class], c.recentPeak = c.recentPeak, c.Live
+		closed.Slots[class], c.Peak, c.recentPeak = c.recentPeak, max(c.Peak, c.recentPeak), c.Live
 	}
 	return closed
 }

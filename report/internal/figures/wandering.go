@@ -23,8 +23,8 @@ func (f *Figures) ResidentRange(layout core.Layout, threads int) (low, high uint
 	for class := range p.Classes {
 		c := &p.Classes[class]
 		var slots, fullest uint64
-		for _, slab := range c.Slabs {
-			slots, fullest = slots+slab.Peak, max(fullest, slab.Peak)
+		for _, peak := range c.SlabPeaks {
+			slots, fullest = slots+peak, max(fullest, peak)
 		}
 		if slots > 0 {
 			perSlot := float64(c.Resident) / float64(slots)

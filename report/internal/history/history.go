@@ -13,7 +13,7 @@ const mostSpans = 128
 
 // A History cuts one process's run into equal spans, however long that turns out to be.
 type History struct {
-	// KeepsCalls has it keep the changes of stacks that ended a span with what they began it with.
+	// KeepsCalls has it count what each stack allocates, and keep the changes of stacks that ended a span with what they began it with.
 	KeepsCalls bool
 
 	Start, Width, End int64
@@ -37,44 +37,73 @@ type Span struct {
 type Change struct {
 	Stack     trace.StackID
 	Reallocs  bool
-	Calls     heap.Count // that allocate
+	Calls     heap.Count // that allocate; this and the next need KeepsCalls
 	Allocated uint64     // bytes
 	Live      int64      // how many more bytes it holds than before
 }
 
 // Add takes the next operations.
 func (h *History) Add(batch *heap.Batch, interval blocks.Interval) {
-	steps := batch.Steps[:len(batch.Ops)]
-	for i := range batch.Ops {
-		op := &batch.Ops[i]
-		if op.Kind == blocks.End && h.HasGap { // recording may have been off until then
-			continue
-		} else if op.Time >= h.next {
-			h.advance(op.Time)
+	ops, steps := batch.Ops, batch.Steps[:len(batch.Ops)]
+	for i := 0; i < len(ops); i++ {
+		if interval == 0 && !h.KeepsCalls {
+			if i += h.addUsual(ops[i:], steps[i:]); i == len(ops) {
+				break
+			}
 		}
-		h.End = op.Time
-		if !op.Kind.HasBlock() {
-			h.note(op)
-			continue
+		h.addOne(&ops[i], steps[i].OldStack, interval)
+	}
+}
+
+// addUsual takes the leading allocations and frees whose stacks have a part in the open span, and returns
+// how many those were. It has no branch on which is which, since one of the two sizes is zero.
+func (h *History) addUsual(ops []blocks.Op, steps []heap.Step) (count int) {
+	places, changes, next := h.places, h.open.Changes, h.next
+	for steps = steps[:len(ops)]; count < len(ops); count++ {
+		op, stack := &ops[count], steps[count].OldStack
+		if entered := op.Stack; op.Kind == blocks.Alloc {
+			stack = entered
 		}
-		h.open.Calls++
-		size, oldSize, calls := op.Size, op.OldSize, heap.One
-		if interval != 0 {
-			size, oldSize, calls = interval.Scale(size, size), interval.Scale(oldSize, oldSize), heap.Blocks(interval, size)
+		const usualKinds = 1<<blocks.Alloc | 1<<blocks.Free
+		if usualKinds>>(op.Kind&63)&uint64(1) == 0 || op.Time >= next || int(stack) >= len(places) || places[stack] == 0 {
+			break
 		}
-		if !op.Kind.Begins() {
-			h.change(steps[i].OldStack).Live -= int64(oldSize)
-		}
-		if op.Kind.Ends() {
-			continue
-		}
-		c := h.change(op.Stack)
-		c.Live += int64(size)
+		changes[places[stack]-1].Live += int64(op.Size - op.OldSize)
+	}
+	if count > 0 {
+		h.End, h.open.Calls = ops[count-1].Time, h.open.Calls+uint64(count)
+	}
+	return count
+}
+
+func (h *History) addOne(op *blocks.Op, oldStack trace.StackID, interval blocks.Interval) {
+	if op.Kind == blocks.End && h.HasGap { // recording may have been off until then
+		return
+	} else if op.Time >= h.next {
+		h.advance(op.Time)
+	}
+	h.End = op.Time
+	if !op.Kind.HasBlock() {
+		h.note(op)
+		return
+	}
+	h.open.Calls++
+	size, oldSize, calls := op.Size, op.OldSize, heap.One
+	if interval != 0 {
+		size, oldSize, calls = interval.Scale(size, size), interval.Scale(oldSize, oldSize), heap.Blocks(interval, size)
+	}
+	if !op.Kind.Begins() {
+		h.change(oldStack).Live -= int64(oldSize)
+	}
+	if op.Kind.Ends() {
+		return
+	}
+	c := h.change(op.Stack)
+	c.Live += int64(size)
+	c.Reallocs = c.Reallocs || op.Kind != blocks.Alloc
+	if h.KeepsCalls {
 		c.Calls += calls
 		c.Allocated += size - min(size, oldSize)
-		if op.Kind != blocks.Alloc {
-			c.Reallocs = true
-		}
 	}
 }
 

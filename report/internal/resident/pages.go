@@ -17,10 +17,19 @@ const (
 type pageTable struct {
 	indexes   intmap.Map[uint32] // by district number, plus one
 	districts []*district        // from 1
-	recent    [64]struct {
+	recent    [256]struct {
 		key uint64
 		*district
 	}
+}
+
+// atHand returns a district if it was found lately, and otherwise nil.
+func (t *pageTable) atHand(page uint64) *district {
+	key := page>>districtShift + 1
+	if recent := &t.recent[key%uint64(len(t.recent))]; recent.key == key {
+		return recent.district
+	}
+	return nil
 }
 
 // find returns nil if no block has been there.

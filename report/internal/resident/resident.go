@@ -4,7 +4,6 @@ package resident
 
 import (
 	"maps"
-	"math"
 	"math/bits"
 
 	"github.com/heaptape/heaptape/capture/trace"
@@ -46,7 +45,6 @@ type Splitter struct {
 	pages     pageTable
 	blocks    []block            // by ID
 	newcomers []blocks.ID        // small blocks that the page table has yet to count
-	claimed   uint64             // the district of the latest small block
 	large     map[blocks.ID]span // the live blocks that the page table leaves out
 	afterGap  bool               // there has been no census since calls went missing
 	older     []span             // the pages that were resident at the first census after that
@@ -66,7 +64,7 @@ const largeBlock = 64 << 10
 
 // New takes a source that has censuses.
 func New(source *blocks.Source) *Splitter {
-	return &Splitter{source: source, pageShift: bits.TrailingZeros64(source.PageSize()), large: map[blocks.ID]span{}, claimed: math.MaxUint64}
+	return &Splitter{source: source, pageShift: bits.TrailingZeros64(source.PageSize()), large: map[blocks.ID]span{}}
 }
 
 // Merge adds another process's peak and end. The sum has no timeline, and the worse of their worst moments.
@@ -91,48 +89,97 @@ func sum(a, b map[trace.StackID]uint64) map[trace.StackID]uint64 {
 
 // Add takes the next operations.
 func (s *Splitter) Add(ops []blocks.Op) {
-	for i := range ops {
-		op := &ops[i]
-		if op.Kind == blocks.Gap {
-			s.afterGap = true
-		} else if op.Kind == blocks.Census {
-			s.countNewcomers()
-			s.take(op)
-		}
-		if !op.Kind.HasBlock() {
-			continue
-		}
-		if int(op.Block) >= len(s.blocks) {
-			s.blocks = dense.Reach(s.blocks, int(op.Block))
-		}
-		b := &s.blocks[op.Block]
-		if op.OldSize >= largeBlock {
-			delete(s.large, op.Block)
-		} else if b.size != 0 && !b.isNew {
-			s.count(b.addr, op.OldSize, ^uint32(0))
-		}
-		b.size = 0
-		if op.Size >= largeBlock {
-			s.enterLarge(op)
-		} else if op.Size > 0 {
-			s.enterSmall(op, b)
+	if len(s.blocks) > dense.Cached {
+		last := blocks.ID(len(s.blocks) - 1)
+		dense.Warm(len(ops), func(i int) uint64 { return s.blocks[min(ops[i].Block, last)].addr })
+	}
+	for i := 0; i < len(ops); i++ {
+		if i += s.addUsual(ops[i:]); i < len(ops) {
+			s.addOne(&ops[i])
 		}
 	}
-	s.countNewcomers()
+	if len(s.newcomers) > mostNewcomers {
+		s.countNewcomers()
+	}
 }
 
-// enterSmall puts off counting a block, as most are freed again within the batch.
+const mostNewcomers = 4096
+
+// addUsual takes the leading operations on small blocks that stay within one page of a district that is
+// at hand, and returns how many those were. It does what addOne would, with no call.
+func (s *Splitter) addUsual(ops []blocks.Op) int {
+	shift := s.pageShift & 63
+	for i := range ops {
+		op := &ops[i]
+		if int(op.Block) >= len(s.blocks) {
+			return i
+		}
+		switch b := &s.blocks[op.Block]; {
+		case op.Kind == blocks.Free && b.size != 0:
+			if !b.isNew {
+				page := b.addr >> shift
+				d := s.pages.atHand(page)
+				if d == nil || (b.addr+op.OldSize-1)>>shift != page {
+					return i
+				}
+				d.live[page%districtPages] -= uint32(op.OldSize)
+			}
+			b.size = 0
+		case op.Kind == blocks.Alloc && op.Size-1 < largeBlock-1:
+			first, last := op.Addr>>shift, (op.Addr+op.Size-1)>>shift
+			if (first^last)>>districtShift != 0 || s.pages.atHand(first) == nil {
+				return i
+			}
+			if !b.isNew {
+				if len(s.newcomers) == cap(s.newcomers) {
+					return i
+				}
+				s.newcomers = s.newcomers[:len(s.newcomers)+1]
+				s.newcomers[len(s.newcomers)-1] = op.Block
+			}
+			b.addr, b.stack, b.size, b.isNew = op.Addr, op.Stack, uint16(op.Size), true
+		default:
+			return i
+		}
+	}
+	return len(ops)
+}
+
+func (s *Splitter) addOne(op *blocks.Op) {
+	if op.Kind == blocks.Gap {
+		s.afterGap = true
+	} else if op.Kind == blocks.Census {
+		s.countNewcomers()
+		s.take(op)
+	}
+	if !op.Kind.HasBlock() {
+		return
+	}
+	if int(op.Block) >= len(s.blocks) {
+		s.blocks = dense.Ahead(s.blocks, int(op.Block))
+	}
+	b := &s.blocks[op.Block]
+	if op.OldSize >= largeBlock {
+		delete(s.large, op.Block)
+	} else if b.size != 0 && !b.isNew {
+		s.count(b.addr, op.OldSize, ^uint32(0))
+	}
+	b.size = 0
+	if op.Size >= largeBlock {
+		s.enterLarge(op)
+	} else if op.Size > 0 {
+		s.enterSmall(op, b)
+	}
+}
+
+// enterSmall puts off counting a block, as most are soon freed again.
 func (s *Splitter) enterSmall(op *blocks.Op, b *block) {
 	if !b.isNew {
 		s.newcomers = append(s.newcomers, op.Block)
 	}
 	*b = block{op.Addr, op.Stack, uint16(op.Size), true}
-	first, last := op.Addr>>(s.pageShift&63), (op.Addr+op.Size-1)>>(s.pageShift&63)
-	if first>>districtShift != s.claimed || last>>districtShift != s.claimed {
-		s.pages.claim(first)
-		s.pages.claim(last)
-		s.claimed = last >> districtShift
-	}
+	s.pages.claim(op.Addr >> s.pageShift)
+	s.pages.claim((op.Addr + op.Size - 1) >> s.pageShift)
 }
 
 func (s *Splitter) countNewcomers() {
