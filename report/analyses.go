@@ -13,6 +13,8 @@ import (
 type analysis interface {
 	// Add takes the next operations.
 	Add(*heap.Batch)
+	// needsSteps says whether Add looks at more of a batch than its operations.
+	needsSteps() bool
 	// Finish comes after the last.
 	Finish()
 	// addUsage fills in its part of one cell's figures, before the call sites are ranked.

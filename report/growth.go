@@ -44,6 +44,7 @@ func startGrowth(o Options, source *blocks.Source) (analysis, error) {
 }
 
 func (a growthAnalysis) Add(batch *heap.Batch)     { a.History.Add(batch, a.interval) }
+func (growthAnalysis) needsSteps() bool            { return true }
 func (growthAnalysis) addUsage(*heap.Cell, *Usage) {}
 func (growthAnalysis) merge(analysis)              {}
 func (growthAnalysis) describe(*Report)            {}

@@ -42,6 +42,7 @@ func (a *lifetimeAnalysis) Add(batch *heap.Batch) {
 	}
 }
 
+func (*lifetimeAnalysis) needsSteps() bool            { return true }
 func (*lifetimeAnalysis) Finish()                     {}
 func (*lifetimeAnalysis) addUsage(*heap.Cell, *Usage) {}
 func (*lifetimeAnalysis) addTotals(*ProcessUsage)     {}

@@ -2,6 +2,7 @@ package report
 
 import (
 	"slices"
+	"sync"
 
 	"github.com/heaptape/heaptape/capture/trace"
 	"github.com/heaptape/heaptape/internal/blocks"
@@ -19,13 +20,28 @@ func newFollower(options Options, source *blocks.Source) *follower {
 	return &follower{stats: heap.Stats{Interval: source.Interval()}, analyses: analyses}
 }
 
-// add takes the operations a few at a time, so that they stay in the nearest cache from one analysis to the next.
+// add gives the analyses that need no steps to whichever core is free. The rest take the operations a few
+// at a time, so that those stay in the nearest cache from one analysis to the next.
 func (f *follower) add(ops []blocks.Op, batch *heap.Batch) {
 	const few = 256
+	var apart sync.WaitGroup
+	defer apart.Wait()
+	for _, a := range f.analyses {
+		if !a.needsSteps() {
+			apart.Go(func() {
+				var bare heap.Batch
+				for bare.Ops = range slices.Chunk(ops, few) {
+					a.Add(&bare)
+				}
+			})
+		}
+	}
 	for some := range slices.Chunk(ops, few) {
 		f.stats.AddTo(batch, some)
 		for _, a := range f.analyses {
-			a.Add(batch)
+			if a.needsSteps() {
+				a.Add(batch)
+			}
 		}
 	}
 }

@@ -50,6 +50,7 @@ func startRSS(o Options, source *blocks.Source) (analysis, error) {
 }
 
 func (a rssAnalysis) Add(batch *heap.Batch)     { a.Splitter.Add(batch.Ops) }
+func (rssAnalysis) needsSteps() bool            { return false }
 func (rssAnalysis) Finish()                     {}
 func (rssAnalysis) addUsage(*heap.Cell, *Usage) {}
 func (rssAnalysis) addTotals(*ProcessUsage)     {}

@@ -42,6 +42,8 @@ func startSmalloc(o Options, _ *blocks.Source) (analysis, error) {
 	return &smallocAnalysis{figures.New(rules, pageSize), rules, pageSize}, nil
 }
 
+func (*smallocAnalysis) needsSteps() bool { return true }
+
 func (a *smallocAnalysis) addUsage(cell *heap.Cell, u *Usage) {
 	cost := a.Cost(cell.ID)
 	u.WasteBytes, u.PeakWasteBytes = cost.WasteBytes, figures.PeakWaste(cell)
