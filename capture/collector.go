@@ -50,15 +50,36 @@ func (c *collector) Events(events []trace.Event) {
 		c.writeSampled(events)
 		return
 	}
-	c.growth.observe(events)
+	c.followLargeBlocks(events)
 	if c.scanner != nil {
 		c.followBlocks(events)
 	}
 	if c.measuresPages {
-		c.touches.observe(events)
 		c.spotAllocator(events)
 	}
 	c.output.write(events, c.merger.Calls)
+}
+
+// followLargeBlocks picks out the few events that may concern one.
+func (c *collector) followLargeBlocks(events []trace.Event) {
+	for i := range events {
+		e := &events[i]
+		if e.Size < largeBlock && e.Old == 0 && e.Kind != trace.Gap && !c.growth.holds(e.Addr) && *c.touches.countAt(e.Addr) == 0 {
+			continue
+		}
+		c.growth.observe(events[i : i+1])
+		if c.measuresPages {
+			c.touches.observe(events[i : i+1])
+		}
+	}
+}
+
+func (c *collector) DefineStack(number rings.Number, stack rings.Stack) {
+	p := c.processes[number]
+	if slices.ContainsFunc(stack.Addresses, func(address uint64) bool { return address&rings.NoModule != 0 }) {
+		c.findPerfMap(p)
+	}
+	c.stacks.define(&p.stacks, stack)
 }
 
 func (c *collector) StackID(number rings.Number, hash uint64) trace.StackID {
@@ -68,11 +89,6 @@ func (c *collector) StackID(number rings.Number, hash uint64) trace.StackID {
 func (c *collector) Note(number rings.Number, note rings.Note) {
 	p := c.processes[number]
 	switch note := note.(type) {
-	case rings.Stack:
-		if slices.ContainsFunc(note.Addresses, func(address uint64) bool { return address&rings.NoModule != 0 }) {
-			c.findPerfMap(p)
-		}
-		c.stacks.define(&p.stacks, note)
 	case rings.Module:
 		c.stacks.defineModule(&p.stacks, note, p.pids.InProc)
 	case rings.Unloaded:

@@ -37,6 +37,8 @@ func (g *growth) observe(events []trace.Event) {
 	}
 }
 
+func (g *growth) holds(addr uint64) bool { return g.large[largeIndex(addr)].addr == addr }
+
 func (g *growth) release(addr uint64) {
 	if entry := &g.large[largeIndex(addr)]; entry.addr == addr {
 		g.heap = max(0, g.heap-int64(entry.size))

@@ -20,6 +20,8 @@ const (
 	burstEvery   = 10 * time.Millisecond  // the least time between chunks, however fast memory grows
 )
 
+const busyCalls = 100 // in one round
+
 // A recorder is the loop that drains the rings, works the switch, and decides when the trace ends.
 type recorder struct {
 	options   Options
@@ -73,6 +75,7 @@ func (r *recorder) run() (Summary, error) {
 		r.memory.ExpectWork()
 		news := r.inbox.take()
 		looked := r.collector.looksAreDone()
+		callsBefore := r.collector.merger.Calls
 		backlog := r.collector.merger.Drain()
 		if looked { // and the drain has told of every mapping that they saw
 			r.collector.takeSights()
@@ -94,7 +97,7 @@ func (r *recorder) run() (Summary, error) {
 			nap = shortestNap
 		}
 		if backlog < rings.Heavy {
-			r.memory.Sleep(nap)
+			r.memory.Sleep(nap, r.collector.merger.Calls-callsBefore > busyCalls)
 		}
 	}
 }

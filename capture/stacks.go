@@ -1,8 +1,12 @@
 package capture
 
 import (
+	"slices"
+
 	"github.com/heaptape/heaptape/capture/internal/rings"
 	"github.com/heaptape/heaptape/capture/trace"
+	"github.com/heaptape/heaptape/internal/dense"
+	"github.com/heaptape/heaptape/internal/intmap"
 )
 
 // A stackTable finds the catalog's modules, locations and stacks by their contents. A location is
@@ -11,9 +15,21 @@ type stackTable struct {
 	catalog   *trace.Catalog
 	modules   map[trace.Module]*module
 	locations map[trace.Location]trace.LocationID
-	stacks    map[trace.Stack]trace.StackID
+	recent    [1 << 14]recentLocation // in front of that
 	cutRoots  map[cutRoot]trace.StackID
-	perfMaps  []*perfMap // of the running processes
+
+	// Most stacks are the caller of one other at most, which was made just after them. That is found
+	// without a look at the hash table, where a compiler's million would each miss the cache.
+	firstInner []trace.StackID           // by the caller
+	others     intmap.Map[trace.StackID] // by the caller and the location
+
+	perfMaps []*perfMap // of the running processes
+}
+
+type recentLocation struct {
+	address uint64
+	module  trace.ModuleID
+	id      trace.LocationID
 }
 
 // A cutRoot is the outermost known frame of a stack that was cut. It gets an entry apart from
@@ -24,15 +40,15 @@ type cutRoot struct {
 }
 
 func newStackTable(catalog *trace.Catalog) *stackTable {
-	return &stackTable{catalog, map[trace.Module]*module{}, map[trace.Location]trace.LocationID{},
-		map[trace.Stack]trace.StackID{}, map[cutRoot]trace.StackID{}, nil}
+	return &stackTable{catalog: catalog, modules: map[trace.Module]*module{},
+		locations: map[trace.Location]trace.LocationID{}, cutRoots: map[cutRoot]trace.StackID{}}
 }
 
 // processStacks is what one process's hashes and addresses mean.
 type processStacks struct {
 	mappings     []mapping
-	perfMap      *perfMap // nil unless it names the code that it makes
-	recent, aged map[uint64]trace.StackID
+	perfMap      *perfMap                  // nil unless it names the code that it makes
+	recent, aged intmap.Map[trace.StackID] // by hash
 
 	// The last stack defined, with which the next mostly agrees.
 	lastAddresses []uint64
@@ -41,17 +57,17 @@ type processStacks struct {
 }
 
 func (p *processStacks) byHash(hash uint64) trace.StackID {
-	if id, ok := p.recent[hash]; ok {
+	if id := p.recent.Get(hash); id != 0 {
 		return id
 	}
-	return p.aged[hash]
+	return p.aged.Get(hash)
 }
 
 // age is called when the shim changes all its hashes. Old ones may still be in the rings, so
 // they are dropped only at the next change after many more.
 func (p *processStacks) age() {
-	if len(p.recent) > 1<<17 {
-		p.aged, p.recent = p.recent, nil
+	if p.recent.Len() > 1<<17 {
+		p.aged, p.recent = p.recent, intmap.Map[trace.StackID]{}
 	}
 }
 
@@ -73,17 +89,25 @@ func (t *stackTable) define(p *processStacks, s rings.Stack) {
 		}
 		p.lastIDs = append(p.lastIDs, id)
 	}
-	if p.recent == nil {
-		p.recent = map[uint64]trace.StackID{}
+	if id != 0 {
+		p.recent.Put(s.Hash, id)
 	}
-	p.recent[s.Hash] = id
 }
 
 func (t *stackTable) stack(stack trace.Stack) trace.StackID {
-	id := t.stacks[stack]
+	t.firstInner = dense.Reach(t.firstInner, int(stack.Caller))
+	first := &t.firstInner[stack.Caller]
+	if *first == 0 {
+		*first = t.add(stack)
+	}
+	if t.catalog.Stack(*first).Location == stack.Location {
+		return *first
+	}
+	key := uint64(stack.Caller)<<32 | uint64(stack.Location)
+	id := t.others.Get(key)
 	if id == 0 {
 		id = t.add(stack)
-		t.stacks[stack] = id
+		t.others.Put(key, id)
 	}
 	return id
 }
@@ -99,6 +123,9 @@ func (t *stackTable) cutRoot(root cutRoot) trace.StackID {
 }
 
 func (t *stackTable) add(stack trace.Stack) trace.StackID {
+	if stacks := t.catalog.Stacks; len(stacks) == cap(stacks) { // append would grow it by only a quarter
+		t.catalog.Stacks = slices.Grow(stacks, len(stacks))
+	}
 	t.catalog.Stacks = append(t.catalog.Stacks, stack)
 	return trace.StackID(len(t.catalog.Stacks))
 }
@@ -118,6 +145,10 @@ func (t *stackTable) location(p *processStacks, address uint64) trace.LocationID
 	if isGenerated {
 		location.Module = p.perfMap.id
 	}
+	recent := &t.recent[location.Address%uint64(len(t.recent))]
+	if recent.address == location.Address && recent.module == location.Module && recent.id != 0 {
+		return recent.id
+	}
 	id := t.locations[location]
 	if id == 0 {
 		t.catalog.Locations = append(t.catalog.Locations, location)
@@ -129,5 +160,6 @@ func (t *stackTable) location(p *processStacks, address uint64) trace.LocationID
 			p.perfMap.unnamed = append(p.perfMap.unnamed, location.Address)
 		}
 	}
+	*recent = recentLocation{location.Address, location.Module, id}
 	return id
 }

@@ -37,12 +37,16 @@ INLINE size_t usable(const void *block, size_t otherwise) {
 
 INLINE void *fresh(void *block, size_t size) { return scrubbed(block, 0, usable(block, size)); }
 
+// These reads are plain ones, which the compiler can make part of a comparison. Each entry point
+// makes them once, so it has no chance to keep or repeat them.
+INLINE bool may_skip_at_once(void) { return likely(*(const uint32_t *)shim.skipping_at_once); }
+
 INLINE bool skips_at_once(size_t size) {
-    return peek(*shim.skipping_at_once) && counts_off(&thread.bytes_to_sample, size);
+    return may_skip_at_once() && counts_off(&thread.bytes_to_sample, size);
 }
 
 INLINE bool skips_block_at_once(const void *block) {
-    return peek(*shim.skipping_at_once) && likely(!peek(watched[watch_index(block)]));
+    return may_skip_at_once() && likely(!((const uint8_t *)watched)[watch_index(block)]);
 }
 
 // The four commonest are each in two parts, so that a call that a sample skips sets no frame up.

@@ -46,11 +46,14 @@ COLD static bool renew(struct ring *ring) {
 INLINE struct ring *enter(void) {
     unsigned level = thread.level++;
     atomic_signal_fence(memory_order_seq_cst);
-    if (unlikely(level >= LEVELS)) {
-        shim.control->lost++;
-        return NULL;
+    struct ring *ring = thread.rings;
+    if (unlikely(level)) {
+        if (level >= LEVELS) {
+            shim.control->lost++;
+            return NULL;
+        }
+        ring += level;
     }
-    struct ring *ring = &thread.rings[level];
     __asm__("" : "+r"(ring)); // or the compiler works the address out again at every use
     uint64_t seed = peek(shim.identity->seed);
     if (likely(ring->trusted_seed == seed && seed && ring->window == window() &&
@@ -143,12 +146,20 @@ __attribute__((noinline)) static void send_stack(struct ring *ring, uint64_t has
     mark_sent(hash);
 }
 
+INLINE uint64_t *lately(struct ring *ring, uint64_t hash) {
+    return &ring->unwinder->lately[hash >> (64 - LATELY_BITS)];
+}
+
+// Most of a compiler's stacks do not come again soon, and would only push out those that do. So one
+// is memorised when it is walked for the second time.
 __attribute__((noinline)) static uint64_t walk(struct ring *ring, const struct registers *caller) {
     struct unwinder *u = ring->unwinder;
     uint64_t hash = unwind(u, caller, ring->seed);
-    if (!was_sent(hash))
+    if (*lately(ring, hash) == hash)
+        memorise(u);
+    else if (!was_sent(hash))
         send_stack(ring, hash, u->frames, u->depth, u->cut);
-    memorise(u);
+    *lately(ring, hash) = hash;
     return hash;
 }
 
@@ -159,8 +170,11 @@ INLINE uint64_t stack_of(struct ring *ring, const struct registers *caller, bool
     if (whole)
         return recall(&ring->unwinder->recall, caller) ?: walk(ring, caller);
     uint64_t hash = (ring->seed ^ caller->pc) * GOLDEN;
-    if (unlikely(!was_sent(hash)))
-        send_stack(ring, hash, &(struct frame){.at = *caller}, 1, NOT_CUT);
+    if (unlikely(*lately(ring, hash) != hash)) {
+        if (!was_sent(hash))
+            send_stack(ring, hash, &(struct frame){.at = *caller}, 1, NOT_CUT);
+        *lately(ring, hash) = hash;
+    }
     return hash;
 }
 

@@ -45,7 +45,7 @@ static uint64_t draw(const uint64_t *bytes_left) {
 bool is_sampled(uint64_t *bytes_left, size_t size) {
     if (!*bytes_left)
         *bytes_left = draw(bytes_left);
-    if (counts_off(bytes_left, size))
+    if (counts_off(bytes_left, size + !size))
         return false;
     *bytes_left = draw(bytes_left);
     return true;

@@ -16,9 +16,12 @@
 enum { WATCH_BITS = 16 };
 extern _Atomic uint8_t watched[1 << WATCH_BITS];
 
-// Neighbours share a cache line of the table, as they are mostly freed together.
+// Neighbours share a cache line of the table, as they are mostly freed together. One multiplication
+// adds the address's bits from 5 to those from 21.
 INLINE size_t watch_index(const void *block) {
-    return (uint16_t)((uintptr_t)block >> 5 ^ (uintptr_t)block >> (5 + WATCH_BITS));
+    uint64_t factor = 1ull << (64 - WATCH_BITS - 5) | 1ull << (64 - 2 * WATCH_BITS - 5);
+    __asm__("" : "+r"(factor)); // or the compiler spends more instructions on shifts
+    return (uintptr_t)block * factor >> (64 - WATCH_BITS);
 }
 
 INLINE bool is_skipping(void) { return peek(shim.control->skipping); }
@@ -27,17 +30,17 @@ INLINE bool skips_free(const void *block) {
     return is_skipping() && likely(!peek(watched[watch_index(block)]));
 }
 
-// Counts a block off, if that leaves some bytes to go. A block of none counts as one.
+// Counts a block off, if it has some bytes and that leaves some to go.
 INLINE bool counts_off(uint64_t *bytes_left, size_t size) {
-    if (unlikely(size + !size >= *bytes_left))
+    if (unlikely(!size) || unlikely(size >= *bytes_left))
         return false;
-    *bytes_left -= size + !size;
+    *bytes_left -= size;
     return true;
 }
 
 void prepare_sampling(void);
 
-// The count is zero before a thread's first draw.
+// The count is zero before a thread's first draw. A block of no bytes counts as one.
 bool is_sampled(uint64_t *bytes_left, size_t size);
 
 // Notes that a block has been sampled.

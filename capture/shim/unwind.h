@@ -30,7 +30,7 @@ struct check {
     uintptr_t value;
 };
 
-enum { RECALL_BITS = 8, RECALL_WAYS = 8, RECALL_WORDS = 1 << 14 };
+enum { LATELY_BITS = 9, RECALL_BITS = 8, RECALL_WAYS = 8, RECALL_WORDS = 1 << 14 };
 
 struct recall {
     uint16_t sets[1 << RECALL_BITS][RECALL_WAYS]; // indexes into words, the newest first
@@ -52,7 +52,8 @@ struct unwinder {
     enum cut cut;
     bool reusable;
     struct stack_bounds stack;
-    char text[MAX_TEXT]; // for a module record
+    char text[MAX_TEXT];               // for a module record
+    uint64_t lately[1 << LATELY_BITS]; // the hashes of some stacks that were sent, and used lately
     struct recall recall;
 };
 

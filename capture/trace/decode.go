@@ -29,18 +29,6 @@ func (c *column) numberAt(at int) (n uint64, next int) {
 	return 0, len(c.data) + 1
 }
 
-// isShort says whether a number has one byte or two, and is not at the very end.
-func isShort(data []byte, at int) bool {
-	return uint(at) < uint(len(data)) && uint(at+1) < uint(len(data)) && data[at]&data[at+1] < 0x80
-}
-
-// shortAt reads such a number with no branch on its length, which no processor could predict.
-func shortAt(data []byte, at int) (n uint64, next int) {
-	first, second := uint64(data[at]), uint64(data[at+1])
-	more := first >> 7
-	return first&0x7f | second<<7&-more, at + 1 + int(more)
-}
-
 func (c *column) failed() bool { return c.next > len(c.data) }
 
 // threadCursor reads one thread's columns.
@@ -54,13 +42,13 @@ type threadCursor struct {
 }
 
 // read fills in events of this thread, but for their times and positions. It is the readers' inner loop, so it
-// makes no call, and keeps its places in registers.
+// makes no call, keeps its places in registers, and tries first for a number of one byte.
 func (t *threadCursor) read(events []Event, shapes []shape) bool {
 	calls, next, history, stored := t.calls.data, t.calls.next, t.history, t.stored
 	for i := range events {
 		var index uint64
-		if isShort(calls, next) {
-			index, next = shortAt(calls, next)
+		if uint(next) < uint(len(calls)) && calls[next] < 0x80 {
+			index, next = uint64(calls[next]), next+1
 		} else {
 			index, next = t.calls.numberAt(next)
 		}
@@ -71,8 +59,8 @@ func (t *threadCursor) read(events []Event, shapes []shape) bool {
 		e.Kind, e.Thread, e.Stack, e.Size, e.Align, e.Addr, e.Old = s.kind, t.id, s.stack, s.size, s.align, 0, 0
 		for left := addressCounts[s.kind]; left > 0; left-- {
 			var distance, addr uint64
-			if isShort(calls, next) {
-				distance, next = shortAt(calls, next)
+			if uint(next) < uint(len(calls)) && calls[next] < 0x80 {
+				distance, next = uint64(calls[next]), next+1
 			} else {
 				distance, next = t.calls.numberAt(next)
 			}

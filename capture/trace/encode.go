@@ -3,6 +3,7 @@ package trace
 import (
 	"encoding/binary"
 	"math"
+	"slices"
 	"sync"
 )
 
@@ -17,24 +18,22 @@ type shape struct {
 // A recentAddress remembers where in a thread's history an address last stood.
 type recentAddress struct {
 	addr     uint64
-	thread   uint32 // its threadColumns.serial
-	position uint32
+	position uint64 // see threadColumns
 }
 
 const (
 	recentBits   = 12
-	maxReference = 1 << 14 // further back, a reference is no shorter than a difference
+	maxReference = shortLimit // further back, a reference is no shorter than a difference
 )
 
 // threadColumns holds one thread's calls apart from the others', so that its loops stay in one
 // piece for zstd however the threads interleave.
 type threadColumns struct {
 	id          ThreadID
-	serial      uint32 // differs from that of every thread in the encoder's earlier records
 	index       int    // among the record's threads
 	calls       []byte // each event's shape, and how far back its addresses were last used
 	differences []byte // the addresses that were not used lately
-	addresses   uint32 // how many it has stored
+	position    uint64 // its serial number in the high half, and how many addresses it has stored
 	last        uint64 // the latest stored as a difference
 }
 
@@ -59,7 +58,7 @@ type eventEncoder struct {
 	ticks    []byte // when the time advances, and by how much
 
 	// recent is indexed by a hash of the address. Clearing it would cost more than a short record does,
-	// so it outlives the record, and the threads' serial numbers tell its stale entries.
+	// so it outlives the record, and the threads' serial numbers put its stale entries out of reach.
 	recent *[1 << recentBits]recentAddress
 	serial uint32 // the last one given to a thread
 }
@@ -97,47 +96,89 @@ func appendNumber(b []byte, n uint64) []byte {
 	return binary.AppendUvarint(b, n)
 }
 
-// add takes events of one thread. It is the recorder's inner loop, so it works on local copies.
+// add takes events of one thread.
 func (e *eventEncoder) add(events []Event) {
 	if e.current == nil || e.current.id != events[0].Thread {
 		e.switchTo(events[0].Thread)
 	}
-	thread := e.current
-	calls, position, serial, table := thread.calls, thread.addresses, thread.serial, e.recent
+	for i := range events {
+		if time := events[i].Time; time > e.time {
+			e.ticks = appendNumber(appendNumber(e.ticks, uint64(e.count+i-e.lastTick)), uint64(time-e.time))
+			e.time, e.lastTick = time, e.count+i
+		}
+	}
+	e.count += len(events)
+	e.runLength += uint64(len(events))
+
+	const few = 128
+	var indexes [few]uint32
+	for some := range slices.Chunk(events, few) {
+		for i := 0; i < len(some); i++ {
+			if i += e.findShapes(some[i:], indexes[i:]); i < len(some) {
+				indexes[i] = e.shapeIndex(&some[i])
+			}
+		}
+		e.current.add(some, indexes[:], e.recent)
+	}
+}
+
+// findShapes gives the index of each event's shape, until one is not in the first place where it could be.
+// It returns how many it found. This and the next are the recorder's inner loops, so they make no call.
+func (e *eventEncoder) findShapes(events []Event, indexes []uint32) int {
+	slots, shapes := e.shapeSlots, e.shapes
+	indexes = indexes[:len(events)]
 	for i := range events {
 		event := &events[i]
-		if event.Time > e.time {
-			e.ticks = appendNumber(appendNumber(e.ticks, uint64(e.count+i-e.lastTick)), uint64(event.Time-e.time))
-			e.time, e.lastTick = event.Time, e.count+i
+		index := slots[shapeHash(event.Kind, event.Stack, event.Size, event.Align)&uint64(len(slots)-1)] - 1
+		if int(index) >= len(shapes) || !shapes[index].describes(event) {
+			return i
 		}
-		index := e.shapeSlots[shapeHash(event.Kind, event.Stack, event.Size, event.Align)&uint64(len(e.shapeSlots)-1)] - 1
-		if int(index) >= len(e.shapes) || !e.shapes[index].describes(event) {
-			index = e.shapeIndex(event)
-		}
-		calls = appendNumber(calls, uint64(index))
+		indexes[i] = index
+	}
+	return len(events)
+}
 
-		// An address is stored as how far back the thread last used it, if it did lately. That
-		// distance repeats from one turn of a loop to the next even when the addresses do not.
+// add stores each event's shape and addresses. An address is stored as how far back the thread last used it,
+// if it did lately. That distance repeats from one turn of a loop to the next even when the addresses do not.
+func (t *threadColumns) add(events []Event, indexes []uint32, table *[1 << recentBits]recentAddress) {
+	const longestCall, longestDifferences = binary.MaxVarintLen32 + 2*2, 2 * binary.MaxVarintLen64
+	calls, end := slices.Grow(t.calls, longestCall*len(events)), len(t.calls)
+	differences, differencesEnd := slices.Grow(t.differences, longestDifferences*len(events)), len(t.differences)
+	calls, differences, indexes = calls[:cap(calls)], differences[:cap(differences)], indexes[:len(events)]
+	position := t.position
+	for i := range events {
+		event := &events[i]
+		if index := indexes[i]; index < shortLimit {
+			end = putShort(calls, end, index)
+		} else {
+			end += binary.PutUvarint(calls[end:], uint64(index))
+		}
 		addr, left := event.Addr, addressCounts[event.Kind]
 		if left == 2 {
 			addr = event.Old
 		}
 		for ; left > 0; addr, left = event.Addr, left-1 {
 			recent := &table[addr*0x9e3779b97f4a7c15>>(64-recentBits)]
-			if distance := position - recent.position; recent.addr == addr && recent.thread == serial && distance < maxReference {
-				calls = appendNumber(calls, uint64(distance))
-			} else {
-				calls = append(calls, 0)
-				thread.differences = appendNumber(thread.differences, packDifference(addr-thread.last))
-				thread.last = addr
+			distance := position - recent.position
+			if recent.addr != addr || distance >= maxReference {
+				differencesEnd += binary.PutUvarint(differences[differencesEnd:], packDifference(addr-t.last))
+				distance, t.last = 0, addr
 			}
-			recent.addr, recent.thread, recent.position = addr, serial, position
+			end = putShort(calls, end, uint32(distance))
+			recent.addr, recent.position = addr, position
 			position++
 		}
 	}
-	thread.calls, thread.addresses = calls, position
-	e.count += len(events)
-	e.runLength += uint64(len(events))
+	t.calls, t.differences, t.position = calls[:end], differences[:differencesEnd], position
+}
+
+const shortLimit = 1 << 14
+
+// putShort writes a number that takes one byte or two, with no branch on which. It needs room for two.
+func putShort(b []byte, at int, n uint32) (end int) {
+	more := (n + shortLimit - 0x80) >> 14
+	b[at+1], b[at] = byte(n>>7), byte(n)|byte(more<<7)
+	return at + 1 + int(more)
 }
 
 // packDifference makes a small number of a small multiple of eight, of either sign.
@@ -186,7 +227,7 @@ func (e *eventEncoder) switchTo(id ThreadID) {
 	if e.current == nil {
 		e.serial++
 		e.current = &threadColumns{
-			id: id, serial: e.serial, index: len(e.threads), calls: e.spare.calls[:0], differences: e.spare.differences[:0],
+			id: id, position: uint64(e.serial) << 32, index: len(e.threads), calls: e.spare.calls[:0], differences: e.spare.differences[:0],
 		}
 		e.spare = threadColumns{}
 		e.byID[id] = e.current

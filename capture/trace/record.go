@@ -48,13 +48,10 @@ func appendString(b []byte, s string) []byte {
 	return append(binary.AppendUvarint(b, uint64(len(s))), s...)
 }
 
-// appendEntry encodes the body of a catalog record.
+// appendEntry encodes the body of a catalog record, other than a stack's.
 func appendEntry(b []byte, t tableID, id int, entry reflect.Value) []byte {
 	if tables[t].mutable {
 		b = binary.AppendUvarint(b, uint64(id))
-	}
-	if stack, ok := entry.Addr().Interface().(*Stack); ok {
-		entry = reflect.ValueOf(relativeStack(StackID(id), *stack))
 	}
 	return appendFields(b, tables[t].layout, entry)
 }

@@ -86,11 +86,8 @@ func (w *Writer) soundRun(events []Event) (int, error) {
 		if e.Thread != thread {
 			return i, nil
 		}
-		if !soundShape(e.Kind, uint64(e.Stack), stacks) {
-			return i, checkShape(uint64(e.Kind), uint64(e.Stack), stacks)
-		}
-		if err := checkTime(e.Time); err != nil {
-			return i, err
+		if !soundShape(e.Kind, uint64(e.Stack), stacks) || e.Time < 0 {
+			return i, cmp.Or(checkShape(uint64(e.Kind), uint64(e.Stack), stacks), checkTime(e.Time))
 		}
 	}
 	return len(events), nil
@@ -156,10 +153,14 @@ func (w *Writer) catalogRecords() (records []byte, err error) {
 	}
 	var body, record []byte
 	err = w.changes.each(w.catalog, func(t tableID, id int, entry reflect.Value) error {
-		if err := w.rules.admit(t, uint64(id), entry); err != nil {
+		if t == stackTable && w.rules.admitsStack(w.catalog.Stacks[id-1]) { // admit gives the reason if not
+			stack := relativeStack(StackID(id), w.catalog.Stacks[id-1])
+			body = appendNumber(appendNumber(body[:0], uint64(stack.Caller)), uint64(stack.Location))
+		} else if err := w.rules.admit(t, uint64(id), entry); err != nil {
 			return err
+		} else {
+			body = appendEntry(body[:0], t, id, entry)
 		}
-		body = appendEntry(body[:0], t, id, entry)
 		record = appendRecord(record[:0], tables[t].tag, body)
 		if err := checkChunkSize(int64(len(record))); err != nil {
 			return fmt.Errorf("%s %d does not fit in a chunk: %w", tables[t].keyword, id, err)

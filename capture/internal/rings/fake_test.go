@@ -38,6 +38,7 @@ func (s *stage) ThreadsEnded(Number)            {}
 func (s *stage) Answer(Number, Question) []byte { return nil }
 
 func (s *stage) StackID(_ Number, hash uint64) trace.StackID { return trace.StackID(hash) }
+func (s *stage) DefineStack(Number, Stack)                   {}
 func (s *stage) Note(number Number, note Note)               { s.hear("%d notes %T", number, note) }
 func (s *stage) hear(format string, arguments ...any) {
 	s.heard = append(s.heard, fmt.Sprintf(format, arguments...))

@@ -251,9 +251,16 @@ func (m *Memory) markIfWeDie() (cancel func()) {
 func (m *Memory) ExpectWork() { m.sleeping.Store(1) }
 
 // Sleep waits for the time to pass, for Wake, or for a thread whose ring is filling.
-func (m *Memory) Sleep(limit time.Duration) {
+//
+// A busy recorder keeps its processor meanwhile. If it gave that up, Go's monitor thread would
+// sleep too, and then wake every 20 µs for as long as the next round took, often on the program's core.
+func (m *Memory) Sleep(limit time.Duration, isBusy bool) {
 	timeout := unix.NsecToTimespec(int64(limit))
-	unix.Syscall6(unix.SYS_FUTEX, uintptr(unsafe.Pointer(&m.sleeping)), futexWait, 1, uintptr(unsafe.Pointer(&timeout)), 0, 0)
+	if isBusy && runtime.GOMAXPROCS(0) > 1 {
+		unix.RawSyscall6(unix.SYS_FUTEX, uintptr(unsafe.Pointer(&m.sleeping)), futexWait, 1, uintptr(unsafe.Pointer(&timeout)), 0, 0)
+	} else {
+		unix.Syscall6(unix.SYS_FUTEX, uintptr(unsafe.Pointer(&m.sleeping)), futexWait, 1, uintptr(unsafe.Pointer(&timeout)), 0, 0)
+	}
 }
 
 // Wake ends a Sleep. It may be called from any goroutine.

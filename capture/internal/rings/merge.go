@@ -2,6 +2,7 @@ package rings
 
 import (
 	"cmp"
+	"math"
 	"slices"
 	"unsafe"
 
@@ -20,9 +21,11 @@ type Listener interface {
 	ThreadsEnded(process Number)
 	// Note passes on a record that is no heap call.
 	Note(process Number, note Note)
+	// DefineStack does so for a stack. A compiler has a million, too many to make each a Note.
+	DefineStack(process Number, stack Stack)
 	// Answer returns the reply to a question, which must fit in a small ring.
 	Answer(process Number, question Question) []byte
-	// StackID returns the stack that an earlier Stack note gave a hash.
+	// StackID returns the stack that DefineStack gave a hash.
 	StackID(process Number, hash uint64) trace.StackID
 	// Events passes on events in causal order. The slice is used again afterwards.
 	Events([]trace.Event)
@@ -48,6 +51,7 @@ type Merger struct {
 	reaped  []reapedBy
 	waiting []*ring
 	scratch []uint64
+	oneCall [longestCall]uint64
 	hot     [1 << hotBits]struct { // in front of the listener's StackID
 		hash uint64
 		id   trace.StackID
@@ -190,6 +194,8 @@ func (m *Merger) readTurn(r *ring) {
 	}
 	for m.readCalls(r); r.tail != r.head; m.readCalls(r) {
 		switch first := r.word(0); {
+		case uint8(first) == recordStack:
+			m.passStack(r)
 		case uint8(first) == recordTurn:
 			r.turn = first >> 8
 			r.tail++
@@ -258,48 +264,69 @@ func (m *Merger) passNote(r *ring) {
 // callWords is the length of each kind of call's record, and zero for any other kind.
 var callWords = [256]uint8{trace.Malloc: 4, trace.Calloc: 4, trace.Memalign: 5, trace.Realloc: 5, trace.Free: 3}
 
-// readCalls reads a ring up to its first record that is no whole call. It is the recorder's inner
-// loop, so it works on local copies, and fills events in place.
+// readCalls reads a ring up to its first record that is no whole call.
 func (m *Merger) readCalls(r *ring) {
 	if r.window != r.process.window || r.window == 0 {
 		m.joinWindow(r)
 	}
-	p, words, tail, thread, clock := r.process, r.words, r.tail, r.thread.ID, m.memory.Clock
-	mask := uint32(len(words) - 1)
-	for tail != r.head {
-		first := words[tail&mask]
-		kind, length := trace.Kind(first), uint32(callWords[uint8(first)])
-		if length == 0 || length > r.head-tail {
-			break
+	for p := r.process; r.tail != r.head; {
+		kind := trace.Kind(r.word(0))
+		length := uint32(callWords[kind])
+		if length == 0 || length > r.head-r.tail {
+			return
 		}
-		p.time = max(p.time, clock.microseconds(first>>8))
+		// Make the call one that decodeCalls takes, and give it those that follow too, where that is safe.
+		p.time = max(p.time, m.memory.Clock.microseconds(r.word(0)>>8))
 		if len(p.resizing) > 0 || p.gap {
 			m.before(r, kind)
 		}
 		if len(m.events) == cap(m.events) {
 			m.passEvents()
 		}
-		m.events = m.events[:len(m.events)+1]
-		e, hash := &m.events[len(m.events)-1], words[(tail+1)&mask]
-		if hot := &m.hot[hash>>(64-hotBits)]; hot.hash == hash {
-			e.Stack = hot.id
-		} else {
-			e.Stack = m.stackID(p, hash)
+		m.stackID(p, r.word(1))
+		words, available := r.words[r.tail&uint32(len(r.words)-1):], r.head-r.tail
+		if len(words) < longestCall || len(p.resizing) > 0 {
+			m.oneCall = [longestCall]uint64{r.word(0), r.word(1), r.word(2), r.word(3), r.word(4)}
+			words, available = m.oneCall[:], length
 		}
-		e.Kind, e.Thread, e.Time, e.Addr = kind, thread, p.time, words[(tail+2)&mask]
-		e.Size, e.Align, e.Old = 0, 0, 0
-		if kind != trace.Free {
-			e.Size = words[(tail+3)&mask]
+		used := m.decodeCalls(r, words, int(available))
+		if used == 0 { // something wrote over it meanwhile
+			m.abandon(r)
 		}
-		if kind == trace.Memalign {
-			e.Align = words[(tail+4)&mask]
-		} else if kind == trace.Realloc {
-			e.Old = words[(tail+4)&mask]
-		}
-		tail += length
-		m.Calls++
+		r.tail, r.inRealloc = r.tail+uint32(used), false
 	}
-	r.tail, r.inRealloc = tail, r.inRealloc && tail == r.tail
+}
+
+const longestCall = 5 // words
+
+// decodeCalls makes events of the leading calls whose stacks are hot, and returns how many words they were.
+// It is the recorder's inner loop, so it makes no call, and has no branch on the kind.
+func (m *Merger) decodeCalls(r *ring, words []uint64, available int) (used int) {
+	events, time, count := m.events[len(m.events):cap(m.events)], r.process.time, 0
+	clock, thread := m.memory.Clock, r.thread.ID
+	for ; count < len(events) && used+longestCall <= len(words); count++ {
+		call := (*[longestCall]uint64)(words[used:])
+		first, hash := call[0], call[1]
+		hot, length := &m.hot[hash>>(64-hotBits)], int(callWords[uint8(first)])
+		if length == 0 || used+length > available || hot.hash != hash {
+			break
+		}
+		time = max(time, clock.microseconds(first>>8))
+		e, has := &events[count], &callFields[first%uint64(len(callFields))]
+		e.Kind, e.Thread, e.Stack, e.Time, e.Addr = trace.Kind(first), thread, hot.id, time, call[2]
+		e.Size, e.Align, e.Old = call[3]&has.size, call[4]&has.align, call[4]&has.old
+		used += length
+	}
+	m.events, m.Calls, r.process.time = m.events[:len(m.events)+count], m.Calls+uint64(count), time
+	return used
+}
+
+// callFields masks the fields that each kind of call lacks.
+var callFields = [8]struct{ size, align, old uint64 }{
+	trace.Malloc:   {size: math.MaxUint64},
+	trace.Calloc:   {size: math.MaxUint64},
+	trace.Memalign: {size: math.MaxUint64, align: math.MaxUint64},
+	trace.Realloc:  {size: math.MaxUint64, old: math.MaxUint64},
 }
 
 func (m *Merger) stackID(p *process, hash uint64) trace.StackID {

@@ -2,13 +2,14 @@ package rings
 
 import (
 	"encoding/binary"
+	"slices"
 	"strings"
 	"syscall"
 
 	"github.com/heaptape/heaptape/capture/trace"
 )
 
-// A Note is a record that is no heap call: one of the types in this file.
+// A Note is a record that is no heap call or Stack: one of the other types in this file.
 type Note any
 
 // A Stack says what a hash stands for, before any call uses it.
@@ -130,7 +131,7 @@ type Exiting struct {
 
 // noteFields is how many words each kind of note has between its first and its text or addresses.
 var noteFields = map[uint8]uint32{
-	recordStack: 2, recordModule: 4, recordCommand: 1, recordExec: 4, recordExecFailed: 4,
+	recordModule: 4, recordCommand: 1, recordExec: 4, recordExecFailed: 4,
 	recordUnload: 0, recordReaped: 3, recordBypass: 1, recordMap: 3, recordUnmap: 2, recordControl: 3, recordSetting: 0,
 	recordQuestion: 3, recordReady: 2, recordExiting: 3,
 }
@@ -140,23 +141,32 @@ func (m *Merger) readNote(r *ring) Note {
 	kind, count := uint8(r.word(0)), r.word(0)>>8
 	fields, known := noteFields[kind]
 	words := uint32(count+7) / 8 // count is in bytes
-	if kind == recordStack {
-		words = uint32(count)
-	}
-	if !known || count > maxText || words > MaxDepth || 1+fields+words > r.head-r.tail {
+	if !known || count > maxText || 1+fields+words > r.head-r.tail {
 		return nil
 	}
-	body := m.scratch[:0]
-	for i := range fields + words {
-		body = append(body, r.word(1+i))
-	}
-	m.scratch = body
-	r.tail += 1 + fields + words
-	if kind == recordStack {
-		return Stack{body[0], trace.CutReason(body[1]), body[fields:]}
-	}
+	body := m.takeBody(r, fields+words)
 	text, _ := binary.Append(nil, binary.LittleEndian, body[fields:])
 	return m.decodeNote(kind, body, text[:count])
+}
+
+// takeBody copies the words after a record's first, and moves the ring past them.
+func (m *Merger) takeBody(r *ring, length uint32) []uint64 {
+	m.scratch = slices.Grow(m.scratch[:0], int(length))[:length]
+	beforeTheEnd := copy(m.scratch, r.words[(r.tail+1)&uint32(len(r.words)-1):])
+	copy(m.scratch[beforeTheEnd:], r.words)
+	r.tail += 1 + length
+	return m.scratch
+}
+
+func (m *Merger) passStack(r *ring) {
+	const fields = 2
+	depth := r.word(0) >> 8
+	if depth > MaxDepth || 1+fields+uint32(depth) > r.head-r.tail {
+		m.abandon(r)
+		return
+	}
+	body := m.takeBody(r, fields+uint32(depth))
+	m.listener.DefineStack(r.process.number, Stack{body[0], trace.CutReason(body[1]), body[fields:]})
 }
 
 func (m *Merger) decodeNote(kind uint8, fields []uint64, text []byte) Note {
