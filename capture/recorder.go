@@ -92,9 +92,13 @@ func (r *recorder) run() (Summary, error) {
 			return r.finish(reason, news.abandoned)
 		}
 
-		nap = min(2*nap, r.lookEvery)
-		if backlog >= rings.Rising || r.idleRounds > 0 {
+		switch {
+		case backlog == rings.Heavy || r.idleRounds > 0:
 			nap = shortestNap
+		case backlog == rings.Rising:
+			nap = max(nap/2, shortestNap)
+		default:
+			nap = min(2*nap, r.lookEvery)
 		}
 		if backlog < rings.Heavy {
 			r.memory.Sleep(nap, r.collector.merger.Calls-callsBefore > busyCalls)

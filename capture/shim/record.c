@@ -151,14 +151,15 @@ INLINE uint64_t *lately(struct ring *ring, uint64_t hash) {
 }
 
 // Most of a compiler's stacks do not come again soon, and would only push out those that do. So one
-// is memorised when it is walked for the second time.
+// is memorised when it is walked again, or now and then in case it shares its place in `lately`.
 __attribute__((noinline)) static uint64_t walk(struct ring *ring, const struct registers *caller) {
     struct unwinder *u = ring->unwinder;
     uint64_t hash = unwind(u, caller, ring->seed);
-    if (*lately(ring, hash) == hash)
-        memorise(u);
-    else if (!was_sent(hash))
+    bool is_repeat = *lately(ring, hash) == hash;
+    if (!is_repeat && !was_sent(hash))
         send_stack(ring, hash, u->frames, u->depth, u->cut);
+    if (is_repeat || ++u->walks % 8 == 0)
+        memorise(u);
     *lately(ring, hash) = hash;
     return hash;
 }

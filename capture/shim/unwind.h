@@ -48,7 +48,7 @@ struct unwinder {
     struct frame *frames; // from the outermost
     struct check *checks;
     struct step *steps;
-    uint32_t depth;
+    uint32_t depth, walks;
     enum cut cut;
     bool reusable;
     struct stack_bounds stack;

@@ -76,7 +76,7 @@ type Backlog int
 // From the least.
 const (
 	Light  Backlog = iota
-	Rising         // come back soon
+	Rising         // come back sooner
 	Heavy          // come back at once
 )
 
