@@ -42,21 +42,30 @@ func (c *checkedCatalog) put(t tableID, id uint64, entry reflect.Value) error {
 	return nil
 }
 
-// addUsualStack is a short cut for a compiler's million stacks. It leaves any that is unsound to put.
-func (c *checkedCatalog) addUsualStack(body cursor) bool {
-	back, location := body.number(), body.number()
-	if body.err != nil || back|location > math.MaxUint32 {
-		return false
+// shortRecord returns the length of the first record, if it is all there and its size takes one byte. Otherwise it returns zero.
+func shortRecord(records []byte) int {
+	if len(records) < 2 || records[1] >= 0x80 || 2+int(records[1]) > len(records) {
+		return 0
 	}
-	stack := relativeStack(StackID(c.rules.nextID(stackTable)), Stack{StackID(back), LocationID(location)})
-	if !c.rules.admitsStack(stack) {
-		return false
+	return 2 + int(records[1])
+}
+
+// addUsualStacks is a short cut for a compiler's million stacks. It takes the leading records that are sound
+// ones, and returns the rest.
+func (c *checkedCatalog) addUsualStacks(records []byte) []byte {
+	for length := shortRecord(records); length > 0 && records[0] == tagStack; length = shortRecord(records) {
+		body := column{records[:length], 2}
+		back, location := body.number(), body.number()
+		stack := relativeStack(StackID(c.rules.nextID(stackTable)), Stack{StackID(back), LocationID(location)})
+		if body.failed() || back|location > math.MaxUint32 || !c.rules.admitsStack(stack) {
+			break
+		}
+		if len(c.Stacks) == cap(c.Stacks) { // append would grow it by only a quarter
+			c.Stacks = slices.Grow(c.Stacks, len(c.Stacks))
+		}
+		c.Stacks, records = append(c.Stacks, stack), records[length:]
 	}
-	if len(c.Stacks) == cap(c.Stacks) { // append would grow it by only a quarter
-		c.Stacks = slices.Grow(c.Stacks, len(c.Stacks))
-	}
-	c.Stacks = append(c.Stacks, stack)
-	return true
+	return records
 }
 
 // add appends the entry that pointer points to, and returns its ID.

@@ -1,7 +1,6 @@
 package trace
 
 import (
-	"bufio"
 	"bytes"
 	"encoding/binary"
 	"errors"
@@ -11,21 +10,25 @@ import (
 	"reflect"
 
 	"github.com/heaptape/heaptape/capture/trace/internal/limits"
+	"github.com/heaptape/heaptape/capture/trace/internal/unpack"
 )
 
 // chunkSource reads our own binary format, after decompression.
 type chunkSource struct {
 	reader  *Reader
-	in      *bufio.Reader
+	in      *unpack.Content
 	chunk   bytes.Buffer
 	number  int    // of the current chunk, from 1
 	records cursor // what is left of it
 	decoder eventDecoder
 	events  uint64 // how many have been passed
 	ended   bool   // the end record has been read
+
+	skims   bool   // see Reader.Skim
+	skimmed []byte // kept only for its space
 }
 
-func newChunkSource(r *Reader, in *bufio.Reader) (source, error) {
+func newChunkSource(r *Reader, in *unpack.Content) (source, error) {
 	header, _ := in.Peek(len(magic) + 1)
 	if len(header) > len(magic) && !isKnownVersion(uint64(header[len(magic)])) {
 		return nil, unknownVersion(uint64(header[len(magic)]))
@@ -87,24 +90,40 @@ func (s *chunkSource) nextChunk() error {
 	if err := checkChunkSize(size); err != nil {
 		return err
 	}
-	s.chunk.Reset()
-	if _, err := io.CopyN(&s.chunk, s.in, 4+size+4); err == io.EOF {
+	var records []byte
+	if s.skims {
+		s.in.Discard(4)
+		records, err = s.skimChunk(int(size))
+	} else {
+		records, err = s.readChunk(size)
+	}
+	if err == io.EOF {
 		return io.ErrUnexpectedEOF
-	} else if err != nil {
-		return err
+	}
+	s.records = cursor{data: records}
+	return err
+}
+
+func (s *chunkSource) readChunk(size int64) ([]byte, error) {
+	s.chunk.Reset()
+	if _, err := io.CopyN(&s.chunk, s.in, 4+size+4); err != nil {
+		return nil, err
 	}
 	chunk := s.chunk.Bytes()
 	if crc32.Checksum(chunk[:4+size], castagnoli) != binary.LittleEndian.Uint32(chunk[4+size:]) {
-		return errors.New("the checksum does not match")
+		return nil, errors.New("the checksum does not match")
 	}
-	s.records = cursor{data: chunk[4 : 4+size]}
-	return nil
+	return chunk[4 : 4+size], nil
 }
 
 func (s *chunkSource) nextRecord() error {
+	catalog := &s.reader.catalog
+	if s.records.data = catalog.addUsualStacks(s.records.data); len(s.records.data) == 0 {
+		return nil
+	}
 	tag := s.records.take(1)[0]
-	data, catalog := s.records.bytes(), &s.reader.catalog
-	if s.records.err != nil || tag == tagStack && catalog.addUsualStack(cursor{data: data}) {
+	data := s.records.bytes()
+	if s.records.err != nil {
 		return s.records.err
 	}
 	body := &cursor{data: data}

@@ -51,10 +51,10 @@ func Open(file io.ReadSeeker, selection Selection) (*Source, error) {
 	if format := reader.Catalog().Origin.Format; format != "heaptape" && format != "valgrind" && !selection.NamesProcess() && selection.Thread == "" {
 		return s, nil
 	}
-	for reader.Only(0); reader.Scan(); {
+	for reader.Skim(); reader.Scan(); {
 	}
 	if reader.Err() != nil {
-		return nil, reader.Err()
+		return nil, cmp.Or(s.firstDamage(), reader.Err())
 	}
 	processes := ranked(reader)
 	s.interval = Interval(reader.Catalog().Origin.SampleInterval)
@@ -69,6 +69,18 @@ func Open(file io.ReadSeeker, selection Selection) (*Source, error) {
 		s.filter.threads, err = s.chooseThreads(reader.Catalog(), selection.Thread)
 	}
 	return s, err
+}
+
+// firstDamage looks with checksums, so that the error names the cause and not what came of it.
+func (s *Source) firstDamage() error {
+	reader, err := s.reader()
+	if err != nil {
+		return err
+	}
+	defer reader.Close()
+	for reader.Only(0); reader.Scan(); {
+	}
+	return reader.Err()
 }
 
 // Takes says whether a process was chosen.

@@ -111,8 +111,7 @@ func (f *File) appendTable(all Symbols, kind elf.SectionType, wanted elf.SymType
 	if section == nil || int(section.Link) >= len(f.Sections) {
 		return all
 	}
-	table, _ := section.Data()
-	nameBytes, _ := f.Sections[section.Link].Data()
+	table, nameBytes := contentsOf(section), contentsOf(f.Sections[section.Link])
 	names, order := unsafe.String(unsafe.SliceData(nameBytes), len(nameBytes)), f.ByteOrder
 	add := func(entry []byte, kindAt int, start, size uint64) {
 		name := names[min(int(order.Uint32(entry)), len(names)):]
@@ -126,6 +125,19 @@ func (f *File) appendTable(all Symbols, kind elf.SectionType, wanted elf.SymType
 		add(table, 12, uint64(order.Uint32(table[4:])), uint64(order.Uint32(table[8:])))
 	}
 	return all
+}
+
+// contentsOf is like Data, which copies a large section many times over as it reads, in case its size is a lie.
+func contentsOf(section *elf.Section) []byte {
+	if section.ReaderAt != nil && section.Size > 0 && section.Size <= largestTable {
+		if _, err := section.ReadAt(make([]byte, 1), int64(section.Size-1)); err == nil {
+			contents := make([]byte, section.Size)
+			length, _ := section.ReadAt(contents, 0)
+			return contents[:length]
+		}
+	}
+	contents, _ := section.Data()
+	return contents
 }
 
 // largestTable bounds what a file can make us allocate for one table.

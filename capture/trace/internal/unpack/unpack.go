@@ -24,6 +24,8 @@ type Content struct {
 	// Start is the first bytes of the file before decompression, which may be too few to decompress.
 	Start    string
 	releases []func()
+	zstd     *zstdReader   // nil unless that is the innermost packing
+	source   *stickyReader // what Reader reads
 }
 
 // Open unpacks a file. Where a zip holds several files, isTrace picks the traces among them.
@@ -71,12 +73,25 @@ func (c *Content) decompress() (*Content, error) {
 		}
 		c.releases = append(c.releases, decoder.close)
 		c.readFrom(decoder)
+		c.zstd = decoder
 	}
 	return c, nil
 }
 
 func (c *Content) readFrom(in io.Reader) {
-	c.Reader = bufio.NewReaderSize(&stickyReader{in: in}, bufferSize)
+	c.source = &stickyReader{in: in}
+	c.Reader = bufio.NewReaderSize(c.source, bufferSize)
+}
+
+// Skip is like Discard, but does not decompress the zstd frames that end within those bytes.
+func (c *Content) Skip(length int) error {
+	buffered, _ := c.Discard(min(length, c.Buffered()))
+	length -= buffered
+	if c.zstd != nil && c.source.err == nil {
+		length, c.source.err = c.zstd.skipFrames(length)
+	}
+	_, err := c.Discard(length)
+	return err
 }
 
 // Close releases the decompressors. It does not close the file.

@@ -69,6 +69,26 @@ func (z *zstdReader) Read(p []byte) (n int, err error) {
 	return n, err
 }
 
+// skipFrames passes over the rest of each frame that says it ends within some length, and returns what is left of that.
+func (z *zstdReader) skipFrames(length int) (left int, err error) {
+	for length > 0 {
+		if z.frame == nil {
+			if err := z.startFrame(); err != nil {
+				return length, err
+			}
+		}
+		rest := z.frame.header.FrameContentSize - uint64(z.returned)
+		if !z.frame.header.HasFCS || rest > uint64(length) {
+			break
+		}
+		if _, err := io.Copy(io.Discard, z.frame); err != nil {
+			return length, err
+		}
+		z.frame, length = nil, length-int(rest)
+	}
+	return length, nil
+}
+
 func (z *zstdReader) startFrame() error {
 	frame, err := nextZstdFrame(z.in)
 	if err != nil {
