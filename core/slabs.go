@@ -56,7 +56,8 @@ func (s *slabs) link(o Offset) *uint32 {
 func (s *slabs) modelLink(o Offset) *uint32 {
 	links, slot := &s.links[listIndex(o)], o.Slot()
 	if len(*links) <= int(slot) {
-		*links = append(*links, make([]uint32, min(uint64(slot)+1, uint64(s.sentinels[o.Class()]-slot)))...)
+		length := min(2*int(slot)+1, int(s.sentinels[o.Class()]))
+		*links = append(*links, make([]uint32, length-len(*links))...)
 	}
 	return &(*links)[slot]
 }

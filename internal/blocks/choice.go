@@ -52,13 +52,17 @@ func (s Selection) Matches(p Process) bool {
 		len(p.Command) > 0 && (s.Process == p.Command[0] || s.Process == Program(p.Command))
 }
 
-// Program returns the name that a process goes by. A server may have made a title of its first
-// argument, as in "nginx: worker process".
+const afterTitlesName = ": "
+
+// IsTitle says whether a server has written over its first argument, as with "nginx: worker process".
+func IsTitle(argument string) bool { return strings.Contains(argument, afterTitlesName) }
+
+// Program returns the name that a process goes by, or that its title starts with.
 func Program(command []string) string {
 	if len(command) == 0 || command[0] == "" {
 		return ""
 	}
-	name, _, _ := strings.Cut(command[0], ": ")
+	name, _, _ := strings.Cut(command[0], afterTitlesName)
 	return filepath.Base(name)
 }
 

@@ -48,19 +48,16 @@ func (s *Source) outcome(reader *trace.Reader, processes []Process, tally Tally)
 		o.Warnings = append(o.Warnings, fmt.Sprintf("this is pid %d alone; --process or --pid picks from the %s in the trace: %s",
 			o.Process.PID, units.Plural(len(o.Others), "other process"), describe(o.Others)))
 	}
-	warn := func(n uint64, noun, text string) {
-		if n == 1 {
-			text = strings.NewReplacer(" were ", " was ", " and are ", " and is ").Replace(text)
-		}
+	warn := func(n uint64, noun, text string) { // the text has the count and then "was" or "were"
 		if n > 0 {
-			o.Warnings = append(o.Warnings, fmt.Sprintf(text, units.Plural(n, noun)))
+			o.Warnings = append(o.Warnings, fmt.Sprintf(text, units.Plural(n, noun), units.Verb(n, "was", "were")))
 		}
 	}
-	warn(tally.Inherited, "block", "%s from before a fork or the recording window were freed or reallocated; "+
+	warn(tally.Inherited, "block", "%s from before a fork or the recording window %s freed or reallocated; "+
 		"the figures leave out what was allocated before, so record from the start for the whole heap")
-	warn(tally.Forgotten, "block", "%s were live when recording paused, and are left out after it resumed")
-	warn(tally.Unknown, "pointer", "%s that no recorded call returned were freed or reallocated; `heaptape check` shows where")
-	warn(tally.Replaced, "address", "%s were returned while still live, so frees are missing; `heaptape check` shows where")
+	warn(tally.Forgotten, "block", "%s %s live when recording paused, and "+units.Verb(tally.Forgotten, "is", "are")+" left out after it resumed")
+	warn(tally.Unknown, "pointer", "%s that no recorded call returned %s freed or reallocated; `heaptape check` shows where")
+	warn(tally.Replaced, "address", "%s %s returned while still live, so frees are missing; `heaptape check` shows where")
 	return o
 }
 

@@ -1,12 +1,10 @@
 package blocks
 
-import (
-	"github.com/heaptape/heaptape/capture/trace"
-)
+import "github.com/heaptape/heaptape/capture/trace"
 
 // resolveUsual is the resolver's inner loop. It does what alloc and release would, for the leading events that
 // are plain calls on a page that has a leaf and keeps it, and returns how many those were. Spelt out so, with
-// no call, they take half the time. The filter must admit every call.
+// no call, they take about half the instructions. The filter must admit every call.
 func (r *resolver) resolveUsual(events []trace.Event) int {
 	ops := r.ops[len(r.ops):cap(r.ops)]
 	events = events[:min(len(events), len(ops))]

@@ -2,7 +2,7 @@
 //
 // DWARF has no index of a unit's functions, so every entry before the wanted one must be passed. debug/dwarf
 // allocates each entry and copies its strings. This reader passes most by adding their length, which makes
-// it about ten times as fast on a large Rust program. It also knows split units, and dwz's shared file.
+// it about six times as fast on a large Rust program. It also knows split units, and dwz's shared file.
 //
 // The sections are mapped, and are read with no checks but Go's own. Each exported function turns
 // the panic that damage causes into an error.

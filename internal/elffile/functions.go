@@ -69,7 +69,6 @@ func (f *File) Variables() (all Symbols) {
 }
 
 // sorted deals the symbols out by stretches of addresses, and then has only a few to sort in each.
-// One sort of them all would be most of the time to record a large program's start.
 func (symbols Symbols) sorted() Symbols {
 	var highest uint64
 	for i := range symbols {

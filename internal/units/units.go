@@ -66,6 +66,14 @@ func Plural[N int | uint32 | uint64](n N, noun string) string {
 	return Count(n) + " " + noun + "s"
 }
 
+// Verb chooses the form that agrees with a count.
+func Verb(n uint64, singular, plural string) string {
+	if n == 1 {
+		return singular
+	}
+	return plural
+}
+
 // Percent writes a share.
 func Percent(part, whole uint64) string {
 	switch share := 100 * float64(part) / float64(whole); {

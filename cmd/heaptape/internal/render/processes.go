@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/heaptape/heaptape/cmd/heaptape/internal/page"
+	"github.com/heaptape/heaptape/internal/blocks"
 	"github.com/heaptape/heaptape/internal/units"
 	"github.com/heaptape/heaptape/report"
 )
@@ -16,7 +17,7 @@ func commandLine(command []string, width int) string {
 		return ""
 	}
 	words := slices.Clone(command)
-	if isTitle := strings.Contains(command[0], ": "); !isTitle { // such as "php-fpm: master process (/etc/fpm.conf)"
+	if !blocks.IsTitle(command[0]) {
 		words[0] = filepath.Base(command[0])
 	}
 	return page.Shorten(strings.Join(strings.Fields(strings.Join(words, " ")), " "), width)
