@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/heaptape/heaptape/internal/blocks"
 	"github.com/heaptape/heaptape/internal/units"
 	"github.com/heaptape/heaptape/report"
 )
@@ -141,6 +142,30 @@ func (l ledger) verdict(r *report.Report) error {
 	}
 	if len(doubts) > 0 {
 		return fmt.Errorf("cannot vouch for the budgets: %s; the report's warnings give the remedy", strings.Join(doubts, "; "))
+	} else if unsure := l.withinTheError(r); len(unsure) > 0 {
+		return fmt.Errorf("cannot vouch for the budgets: the trace is a sample, and %s; record with a smaller --sample, or with none", strings.Join(unsure, ", and "))
 	}
 	return nil
+}
+
+// withinTheError describes each estimate that is under its limit, while the truth may be over.
+func (l ledger) withinTheError(r *report.Report) (unsure []string) {
+	for _, b := range l.budgets {
+		var estimate uint64
+		for _, p := range l.held(r) {
+			if value := budgetFigures[b.name].of(p); l.sums {
+				estimate += value
+			} else {
+				estimate = max(estimate, value)
+			}
+		}
+		most, write := estimate+blocks.Interval(r.Summary.SampleIntervalBytes).Error(estimate), units.Count[uint64]
+		if budgetFigures[b.name].isSize {
+			write = units.Bytes
+		}
+		if most > b.limit && b.name != "growth" { // that has a threshold of its own
+			unsure = append(unsure, fmt.Sprintf("%s may be up to %s, against a limit of %s", b.name, write(most), write(b.limit)))
+		}
+	}
+	return unsure
 }

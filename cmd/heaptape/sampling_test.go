@@ -55,6 +55,15 @@ func TestSampledEstimatesAreUnbiased(t *testing.T) {
 	}
 }
 
+func TestASampleCannotPassABudgetWithinItsError(t *testing.T) {
+	t.Parallel()
+	path := write(t, "sample.txt", "heaptape-text 2\norigin format=\"heaptape\" sample-interval=1048576\nmalloc size=64 addr=0x1000\nfree addr=0x1000\nend\n")
+	testkit.Equal(t, "the error of nothing", reportOn(t, path).Summary.LeakedErrorBytes, 4<<20)
+	for budget, status := range map[string]int{"leaked=0": 2, "leaked=3MiB": 2, "leaked=4MiB": 0, "leaked_blocks=10": 2, "peak=1KiB": 1, "peak=2MiB": 2, "peak=7MiB": 0} {
+		testkit.Equal(t, budget, run(t, heaptape, "report", "--fail-over", budget, path).status, status)
+	}
+}
+
 func TestWhatNeedsEveryCallRefusesASample(t *testing.T) {
 	t.Parallel()
 	path, directory := testkit.Path("testdata/traces/v2.tape.zst"), t.TempDir()

@@ -23,8 +23,14 @@ func (r Interval) Scale(bytes, size uint64) uint64 {
 	return uint64(math.Round(min(float64(bytes)*r.Weight(size), 1<<62)))
 }
 
-// Error bounds twice the standard error of an estimate of bytes. A block of S bytes adds under S×R to its variance.
-func (r Interval) Error(bytes uint64) uint64 { return uint64(2 * math.Sqrt(float64(bytes)*float64(r))) }
+// Scatter bounds twice the standard error of an estimate, given the true bytes. A block of S bytes adds under S×R to its variance.
+func (r Interval) Scatter(bytes uint64) uint64 {
+	return uint64(2 * math.Sqrt(float64(bytes)*float64(r)))
+}
+
+// Error says how far the truth may be from an estimate: up to the figure whose Scatter reaches down to that.
+// So an estimate of nothing is good to four intervals. It serves for a count too, as no block counts as under a byte.
+func (r Interval) Error(estimate uint64) uint64 { return 2*uint64(r) + r.Scatter(estimate+uint64(r)) }
 
 // Refusal explains why something cannot be done with a sampled trace. It is nil for any other.
 func (r Interval) Refusal(what string) error {

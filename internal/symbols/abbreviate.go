@@ -10,8 +10,10 @@ import (
 
 var (
 	traitImpl = regexp.MustCompile(`^<([^<>]*?)(?: as [^<>]*)?>|^.*<impl (?:[^<>]* for )?([^<>]*)>`)
-	closures  = regexp.MustCompile(`(::(\{\{closure\}\}|\{closure#\d+\}))+`)
-	lambda    = regexp.MustCompile(`^\{lambda.*(#\d+\})$`)
+	// Where the type is only a parameter, the trait says more.
+	blanketImpl = regexp.MustCompile(`^<[A-Z] as ([^<>]*)>`)
+	closures    = regexp.MustCompile(`(::(\{\{closure\}\}|\{closure#\d+\}))+`)
+	lambda      = regexp.MustCompile(`^\{lambda.*(#\d+\})$`)
 )
 
 // Abbreviate shortens a long C++ or Rust name for a table: first by its arguments, and then by
@@ -21,7 +23,8 @@ func Abbreviate(name string) string {
 	if len(name) <= longest {
 		return name
 	}
-	name = traitImpl.ReplaceAllString(dropArguments(withoutSignature(name)), "$1$2")
+	name = blanketImpl.ReplaceAllString(dropArguments(withoutSignature(name)), "$1")
+	name = traitImpl.ReplaceAllString(name, "$1$2")
 	name = closures.ReplaceAllString(name, "{closure}")
 	scopes := splitScopes(name)
 	// A lambda's own name says nothing, so the function that it is in stays.
@@ -75,6 +78,8 @@ func dropArguments(name string) string {
 		case piece[0] != '<' || !strings.HasSuffix(piece, ">"):
 			kept = append(kept, lambda.ReplaceAllString(piece, "{lambda$1"))
 		case previous == " " && len(kept) > 1 && strings.HasPrefix(kept[len(kept)-2], "operator"): // operator< <T>
+			kept = kept[:len(kept)-1]
+		case previous == "::" && len(kept) > 0 && !strings.HasPrefix(piece, "<impl "): // Rust's function::<T>
 			kept = kept[:len(kept)-1]
 		case previous == "::" || previous == " " || previous == "&": // Rust's <Type as Trait>
 			kept = append(kept, "<"+dropArguments(piece[1:len(piece)-1])+">")

@@ -216,6 +216,8 @@ func TestSitesSkipPlumbing(t *testing.T) {
 
 func TestAbbreviate(t *testing.T) {
 	for name, want := range map[string]string{
+		"<gimli::read::abbrev::Abbreviations>::parse::<gimli::read::EndianSlice<gimli::LittleEndian>>": "gimli::read::abbrev::Abbreviations::parse",
+		"<T as crossbeam_epoch::atomic::Pointable>::init":                                              "crossbeam_epoch::atomic::Pointable::init",
 		"shop::Basket<long>::add": "shop::Basket<long>::add",
 		"simd_json::stage2::<impl simd_json::Deserializer>::build_tape":                  "simd_json::Deserializer::build_tape",
 		"<simd_json::impls::avx2::SimdInput<T> as simd_json::Stage1Parse>::flatten_bits": "impls::avx2::SimdInput::flatten_bits",

@@ -86,7 +86,7 @@ func (s Stretch) Grows(series *Series) (Rise, bool) {
 	}
 	// The floor at the very end is all that the site holds, with whatever it was about to free.
 	from, to := last/2, last-last/16
-	smallest := s.smallest + int64(4*uint64(s.interval)+s.interval.Error(uint64(floor[from])))
+	smallest := s.smallest + int64(4*uint64(s.interval)+s.interval.Scatter(uint64(floor[from])))
 	if !isSteady(floor[:to+1], deepestFall, smallest) {
 		from, to = last/16, last
 		if !isStaircase(floor, deepestFall, smallest, series.Reallocs) {

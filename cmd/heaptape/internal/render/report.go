@@ -42,7 +42,7 @@ func summary(p *page.Page, r *report.Report) {
 	}
 	t.Row("Calls", calls)
 	t.Row("Allocated", units.Bytes(s.AllocatedBytes)+" in all")
-	peak := fmt.Sprintf("%s in %s", units.Bytes(s.PeakBytes), units.Plural(s.PeakBlocks, "block"))
+	peak := amount(s.PeakBytes, s.PeakErrorBytes, s.PeakBlocks)
 	run := units.Plural(s.Threads, "thread")
 	if s.Duration > 0 {
 		run += ", over " + units.Microseconds(s.Duration)
@@ -53,7 +53,7 @@ func summary(p *page.Page, r *report.Report) {
 		peak += ", at " + units.Microseconds(s.PeakTime)
 	}
 	t.Row("Peak", peak)
-	t.Row("Live at the end", fmt.Sprintf("%s in %s", units.Bytes(s.LeakedBytes), units.Plural(s.LeakedBlocks, "block")))
+	t.Row("Live at the end", amount(s.LeakedBytes, s.LeakedErrorBytes, s.LeakedBlocks))
 	if !isSampled(r) {
 		t.Row("Short-lived", units.Plural(s.ShortLivedBlocks, "block")+", each freed before its thread allocated another")
 	}
@@ -258,4 +258,12 @@ func exhaustion(p *page.Page, r *report.Report) {
 			p.Lines(lines...)
 		}
 	}
+}
+
+// amount takes the error of an estimate, or zero.
+func amount(bytes, errorBytes, count uint64) string {
+	if errorBytes > 0 {
+		return fmt.Sprintf("%s (± %s) in roughly %s", units.Bytes(bytes), units.Bytes(errorBytes), units.Plural(count, "block"))
+	}
+	return fmt.Sprintf("%s in %s", units.Bytes(bytes), units.Plural(count, "block"))
 }
