@@ -37,6 +37,15 @@ type threadColumns struct {
 	last        uint64 // the latest stored as a difference
 }
 
+const fewEvents = 128
+
+// A scratch has room for the most that a few events can take.
+type scratch struct {
+	indexes     [fewEvents]uint32 // of their shapes
+	calls       [fewEvents * (binary.MaxVarintLen32 + 2*2)]byte
+	differences [fewEvents * 2 * binary.MaxVarintLen64]byte
+}
+
 // An eventEncoder builds one events record: a run of one process's events, which stands alone.
 // docs/format.md describes the columns.
 type eventEncoder struct {
@@ -61,11 +70,13 @@ type eventEncoder struct {
 	// so it outlives the record, and the threads' serial numbers put its stale entries out of reach.
 	recent *[1 << recentBits]recentAddress
 	serial uint32 // the last one given to a thread
+
+	scratch *scratch
 }
 
 var spareEncoders = sync.Pool{New: func() any {
 	return &eventEncoder{
-		shapeSlots: make([]uint32, 1024), byID: map[ThreadID]*threadColumns{}, recent: new([1 << recentBits]recentAddress),
+		shapeSlots: make([]uint32, 1024), byID: map[ThreadID]*threadColumns{}, recent: new([1 << recentBits]recentAddress), scratch: new(scratch),
 	}
 }}
 
@@ -84,7 +95,7 @@ func (e *eventEncoder) recycle() {
 	clear(e.byID)
 	*e = eventEncoder{
 		shapes: e.shapes[:0], shapeSlots: e.shapeSlots, byID: e.byID,
-		runs: e.runs[:0], ticks: e.ticks[:0], spare: *e.threads[0], recent: e.recent, serial: e.serial,
+		runs: e.runs[:0], ticks: e.ticks[:0], spare: *e.threads[0], recent: e.recent, serial: e.serial, scratch: e.scratch,
 	}
 	spareEncoders.Put(e)
 }
@@ -110,15 +121,14 @@ func (e *eventEncoder) add(events []Event) {
 	e.count += len(events)
 	e.runLength += uint64(len(events))
 
-	const few = 128
-	var indexes [few]uint32
-	for some := range slices.Chunk(events, few) {
+	indexes := e.scratch.indexes[:]
+	for some := range slices.Chunk(events, fewEvents) {
 		for i := 0; i < len(some); i++ {
 			if i += e.findShapes(some[i:], indexes[i:]); i < len(some) {
 				indexes[i] = e.shapeIndex(&some[i])
 			}
 		}
-		e.current.add(some, indexes[:], e.recent)
+		e.current.add(some, e.scratch, e.recent)
 	}
 }
 
@@ -140,12 +150,9 @@ func (e *eventEncoder) findShapes(events []Event, indexes []uint32) int {
 
 // add stores each event's shape and addresses. An address is stored as how far back the thread last used it,
 // if it did lately. That distance repeats from one turn of a loop to the next even when the addresses do not.
-func (t *threadColumns) add(events []Event, indexes []uint32, table *[1 << recentBits]recentAddress) {
-	const longestCall, longestDifferences = binary.MaxVarintLen32 + 2*2, 2 * binary.MaxVarintLen64
-	calls, end := slices.Grow(t.calls, longestCall*len(events)), len(t.calls)
-	differences, differencesEnd := slices.Grow(t.differences, longestDifferences*len(events)), len(t.differences)
-	calls, differences, indexes = calls[:cap(calls)], differences[:cap(differences)], indexes[:len(events)]
-	position := t.position
+func (t *threadColumns) add(events []Event, s *scratch, table *[1 << recentBits]recentAddress) {
+	calls, differences, indexes := s.calls[:], s.differences[:], s.indexes[:len(events)]
+	position, end, differencesEnd := t.position, 0, 0
 	for i := range events {
 		event := &events[i]
 		if index := indexes[i]; index < shortLimit {
@@ -169,7 +176,7 @@ func (t *threadColumns) add(events []Event, indexes []uint32, table *[1 << recen
 			position++
 		}
 	}
-	t.calls, t.differences, t.position = calls[:end], differences[:differencesEnd], position
+	t.calls, t.differences, t.position = append(t.calls, calls[:end]...), append(t.differences, differences[:differencesEnd]...), position
 }
 
 const shortLimit = 1 << 14

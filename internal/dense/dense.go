@@ -77,7 +77,8 @@ type Numbers[ID ~uint32] struct {
 func (n *Numbers[ID]) Take() ID {
 	id := n.Next()
 	if !n.TakeAtOnce() {
-		n.spare, n.highest = Ahead(n.spare, int(id)), id
+		Release(n.spare) // it is empty
+		n.spare, n.highest = Make[ID](max(4*int(id), 64)), id
 	}
 	return id
 }

@@ -85,7 +85,7 @@ func (m *Map[ID]) grow() {
 	old := m.slots
 	m.shift--
 	if old == nil {
-		m.shift = 64 - 10
+		m.shift = 64 - 6
 	}
 	m.slots = dense.Make[slot](1 << (64 - m.shift))
 	clear(m.slots) // see dense.extend
