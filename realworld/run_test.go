@@ -25,6 +25,7 @@ type running struct {
 	*exec.Cmd
 	stdout, stderr bytes.Buffer
 	deadline       context.Context
+	atTheLimit     string // what its threads were doing, if it was killed
 }
 
 // start starts a command that is killed, with all that it started, once the limit has passed.
@@ -36,7 +37,10 @@ func (w *workplace) start(t *testing.T, limit time.Duration, command []string) *
 	r.Stdout, r.Stderr = &r.stdout, &r.stderr
 	// A new session is a new process group too, and has no terminal that a program could ask.
 	r.SysProcAttr = &syscall.SysProcAttr{Setsid: true, Credential: w.user}
-	r.Cancel = func() error { return killFamily(r.Process.Pid) }
+	r.Cancel = func() error {
+		r.atTheLimit = threadStates(r.Process.Pid)
+		return killFamily(r.Process.Pid)
+	}
 	r.WaitDelay = 5 * time.Second
 	t.Cleanup(func() {
 		cancel()
@@ -51,7 +55,7 @@ func (r *running) wait(t *testing.T) outcome {
 	t.Helper()
 	err := r.Wait()
 	if r.deadline.Err() != nil {
-		t.Fatalf("hung, and was killed: %s\nstdout: %s\nstderr: %s", r, tail(r.stdout.String()), tail(r.stderr.String()))
+		t.Fatalf("hung, and was killed: %s\nstdout: %s\nstderr: %s\nthreads:\n%s", r, tail(r.stdout.String()), tail(r.stderr.String()), r.atTheLimit)
 	}
 	if r.ProcessState == nil {
 		t.Fatal(err)
@@ -70,6 +74,21 @@ func killFamily(leader int) error {
 		syscall.Kill(pid, syscall.SIGKILL)
 	}
 	return syscall.Kill(-leader, syscall.SIGKILL)
+}
+
+// threadStates gives each thread's name, state and system call, and where it waits in the kernel.
+func threadStates(leader int) (states string) {
+	for _, pid := range append([]int{leader}, descendants(leader)...) {
+		threads, _ := filepath.Glob(fmt.Sprintf("/proc/%d/task/*", pid))
+		for _, thread := range threads {
+			for _, name := range []string{"stat", "wchan", "syscall"} {
+				text, _ := os.ReadFile(filepath.Join(thread, name))
+				states += fmt.Sprintf("%.40s | ", bytes.TrimSpace(text))
+			}
+			states += "\n"
+		}
+	}
+	return states
 }
 
 func descendants(ancestor int) []int {
