@@ -239,12 +239,27 @@ func (m *Memory) markIfWeDie() (cancel func()) {
 		unix.RawSyscall(unix.SYS_GET_ROBUST_LIST, 0, uintptr(unsafe.Pointer(&old)), uintptr(unsafe.Pointer(&size)))
 		unix.RawSyscall(unix.SYS_SET_ROBUST_LIST, head, headSize, 0)
 		close(armed)
-		<-done
+		tickUntil(done)
 		unix.RawSyscall(unix.SYS_SET_ROBUST_LIST, old, headSize, 0)
 		close(gone)
 	}()
 	<-armed
 	return func() { close(done); <-gone }
+}
+
+// tickUntil keeps a timer pending, which bounds a stall in Go 1.26's runtime. A goroutine that enters a system call just as
+// a collection stops the world can be missed. All others then wait until that call returns, or until the
+// runtime's monitor wakes, which is at the next timer or after a minute. Our waits for signals and children are long.
+func tickUntil(done <-chan struct{}) {
+	ticker := time.NewTicker(250 * time.Millisecond)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ticker.C:
+		case <-done:
+			return
+		}
+	}
 }
 
 // ExpectWork comes before the recorder looks for work, so that Sleep misses no Wake that follows.
