@@ -94,6 +94,7 @@ func (s *chunkSource) nextChunk() error {
 	if s.skims {
 		s.in.Discard(4)
 		records, err = s.skimChunk(int(size))
+		s.skimmed = records
 	} else {
 		records, err = s.readChunk(size)
 	}

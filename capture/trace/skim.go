@@ -44,14 +44,12 @@ func (s *chunkSource) skimChunk(size int) ([]byte, error) {
 		} else if records = appendRecord(records, tagEvents, head[start:min(len(head), whole)]); left > 0 {
 			err = s.in.Skip(whole)
 		} else { // the checksum shares a frame with the last column
-			s.skimmed = records
 			return records, s.in.Skip(whole + checksumSize)
 		}
 		if err != nil {
 			return nil, err
 		}
 	}
-	s.skimmed = records
 	return records, s.in.Skip(checksumSize)
 }
 

@@ -86,8 +86,11 @@ func (w *Writer) soundRun(events []Event) (int, error) {
 		if e.Thread != thread {
 			return i, nil
 		}
-		if !soundShape(e.Kind, uint64(e.Stack), stacks) || e.Time < 0 {
-			return i, cmp.Or(checkShape(uint64(e.Kind), uint64(e.Stack), stacks), checkTime(e.Time))
+		if !soundShape(e.Kind, uint64(e.Stack), stacks) {
+			return i, checkShape(uint64(e.Kind), uint64(e.Stack), stacks)
+		}
+		if err := checkTime(e.Time); err != nil {
+			return i, err
 		}
 	}
 	return len(events), nil

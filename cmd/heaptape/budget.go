@@ -85,17 +85,25 @@ func (l ledger) held(r *report.Report) []report.ProcessUsage {
 	return slices.DeleteFunc(slices.Clone(r.Processes), func(p report.ProcessUsage) bool { return !p.Matches })
 }
 
+// figure returns what a budget's limit is on: the sum of some processes' values, or else the highest.
+func (l ledger) figure(b budget, held []report.ProcessUsage) (figure uint64) {
+	for _, p := range held {
+		if value := budgetFigures[b.name].of(p); l.sums {
+			figure += value
+		} else {
+			figure = max(figure, value)
+		}
+	}
+	return figure
+}
+
 // broken returns a sentence for each budget that is broken.
 func (l ledger) broken(r *report.Report) (sentences []string) {
 	held := l.held(r)
 	for _, b := range l.budgets {
 		of := budgetFigures[b.name].of
 		if l.sums || len(held) == 1 {
-			var sum uint64
-			for _, p := range held {
-				sum += of(p)
-			}
-			if sum > b.limit {
+			if sum := l.figure(b, held); sum > b.limit {
 				sentences = append(sentences, "Over budget: "+b.excess(sum)+".")
 			}
 			continue
@@ -150,15 +158,9 @@ func (l ledger) verdict(r *report.Report) error {
 
 // withinTheError describes each estimate that is under its limit, while the truth may be over.
 func (l ledger) withinTheError(r *report.Report) (unsure []string) {
+	held := l.held(r)
 	for _, b := range l.budgets {
-		var estimate uint64
-		for _, p := range l.held(r) {
-			if value := budgetFigures[b.name].of(p); l.sums {
-				estimate += value
-			} else {
-				estimate = max(estimate, value)
-			}
-		}
+		estimate := l.figure(b, held)
 		most, write := estimate+blocks.Interval(r.Summary.SampleIntervalBytes).Error(estimate), units.Count[uint64]
 		if budgetFigures[b.name].isSize {
 			write = units.Bytes

@@ -11,7 +11,7 @@ type Map[ID ~uint32] struct {
 	count int
 }
 
-// A slot is 12 bytes; a uint64 key would pad it to 16. The compiler loads the two halves as one.
+// A slot is 12 bytes; a uint64 key would pad it to 16.
 type slot struct{ low, high, value uint32 }
 
 func (s *slot) key() uint64 { return uint64(s.high)<<32 | uint64(s.low) }

@@ -52,7 +52,7 @@ func (f *Footprint) Touch(d *Dirty, class int, slot uint32, size uint64) uint64 
 
 // Covers says whether a slot is resident, whatever is written to it.
 func (f *Footprint) Covers(d *Dirty, class int, slot uint32) bool {
-	return slot < d.used && class <= f.pageShift
+	return slot < d.used && !f.SlotsDiffer(class)
 }
 
 func (f *Footprint) touchMore(d *Dirty, class int, slot uint32, size uint64) uint64 {

@@ -159,7 +159,7 @@ func (f *Figures) alloc(op *blocks.Op, step *heap.Step, t *thread) {
 		return
 	}
 	// This is what those two come to, when the slot is from the list that was tried first.
-	class = slot.Class()
+	class = slot.Class() // the same, but the compiler knows its bounds
 	cost, slotSize := &f.costs[step.Cell], uint64(1)<<class
 	cost.noteFit(op.Size, slotSize)
 	cost.WasteBytes += slotSize - op.Size
